@@ -1,0 +1,1 @@
+"""Photos in, COLMAP model out."""

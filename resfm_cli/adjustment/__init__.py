@@ -1,0 +1,1 @@
+"""Triangulation, bundle adjustment, registration and the verdict."""

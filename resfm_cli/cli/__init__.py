@@ -1,0 +1,1 @@
+"""Typer commands, progress and messages: the only code that prints."""

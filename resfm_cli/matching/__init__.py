@@ -1,0 +1,1 @@
+"""SIFT, the choice of pairs, descriptor search and two-view geometry."""

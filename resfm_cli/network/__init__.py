@@ -1,0 +1,1 @@
+"""The networks, their losses, fine-tuning and training. Only this package imports torch."""

@@ -1,0 +1,90 @@
+"""What happened in a run, photo by photo: the content of report.json."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+REPORT_VERSION = 1
+
+Verdict = Literal["good", "doubtful", "failed"]
+
+
+@dataclass(frozen=True)
+class Reason:
+    code: str  # Stable, for programs.
+    message: str
+    remedy: str
+
+
+@dataclass(frozen=True)
+class PhotoReport:
+    name: str
+    model: int | None  # The folder under sparse/ that holds it.
+    observations: int = 0
+    mean_error_px: float | None = None
+    reason: Reason | None = None  # Why it is in no model.
+    copy_of: str | None = None
+
+
+@dataclass(frozen=True)
+class CameraReport:
+    model: str
+    width: int
+    height: int
+    focal_px: float
+    focal_source: str
+    photos: int
+
+
+@dataclass(frozen=True)
+class FrameReport:
+    """The world frame of a model. With GPS, x is east, y north and z up, in metres from `origin`."""
+
+    source: Literal["gps", "cameras"]
+    origin: tuple[float, float, float] | None = None  # Degrees north, degrees east, metres.
+    gps_photos: int = 0
+    gps_residual_m: float | None = None  # The median distance between camera and fix.
+
+
+@dataclass(frozen=True)
+class ModelReport:
+    path: str  # Relative to the run's folder.
+    photos: int
+    points: int
+    observations: int
+    mean_error_px: float
+    verdict: Verdict
+    reasons: list[Reason]
+    cameras: list[CameraReport]
+    frame: FrameReport
+
+
+@dataclass(frozen=True)
+class NetworkReport:
+    device: str
+    observations: int  # How many it read.
+    removed: int  # How many of them it classified as outliers.
+    losses: list[float]  # Before fine-tuning, then after each epoch.
+
+
+@dataclass(frozen=True)
+class Report:
+    verdict: Verdict
+    reasons: list[Reason]
+    input: str
+    images: str | None  # The absolute path of the photo folder.
+    preset: str
+    seed: int
+    photo_count: int  # Usable photos, with copies.
+    registered: int  # How many of them the largest model holds.
+    models: list[ModelReport]  # Largest first. Empty when none was written.
+    photos: list[PhotoReport]  # Skipped files too, with their reasons.
+    seconds: dict[str, float]  # For each stage, in order.
+    masks: str | None = None  # The absolute path of the mask folder.
+    masked_photos: int = 0
+    pair_choice: str | None = None
+    pairs_tried: int = 0
+    pairs_verified: int = 0
+    network: NetworkReport | None = None
+    notes: list[str] = field(default_factory=list)
+    resfm_version: str = ""
+    format_version: int = REPORT_VERSION

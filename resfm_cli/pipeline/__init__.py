@@ -1,0 +1,1 @@
+"""The stages in order, their options and presets, and the cache."""

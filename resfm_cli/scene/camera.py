@@ -1,0 +1,117 @@
+"""A camera's calibration, in COLMAP's models. The first pixel's centre is (0.5, 0.5)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from resfm_cli.scene.arrays import Floats, unit
+
+
+class CameraModel(NamedTuple):
+    id: int
+    focal_count: int  # Parameters are the focal lengths, then cx and cy, then distortion.
+    param_count: int
+
+
+# The models that every reader of COLMAP's files knows.
+CAMERA_MODELS = {
+    "SIMPLE_PINHOLE": CameraModel(0, 1, 3),
+    "PINHOLE": CameraModel(1, 2, 4),
+    "SIMPLE_RADIAL": CameraModel(2, 1, 4),
+    "RADIAL": CameraModel(3, 1, 5),
+    "OPENCV": CameraModel(4, 2, 8),
+    "OPENCV_FISHEYE": CameraModel(5, 2, 8),
+    "FULL_OPENCV": CameraModel(6, 2, 12),
+    "FOV": CameraModel(7, 2, 5),
+    "SIMPLE_RADIAL_FISHEYE": CameraModel(8, 1, 4),
+    "RADIAL_FISHEYE": CameraModel(9, 1, 5),
+    "THIN_PRISM_FISHEYE": CameraModel(10, 2, 12),
+}
+
+# Where the focal length came from. "intrinsics" is held fixed; all others are refined.
+# "guess" stands in until the pairs have given an estimate.
+FocalSource = Literal["intrinsics", "flag", "exif", "database", "pairs", "guess"]
+
+
+@dataclass(frozen=True)
+class Camera:
+    model: str
+    width: int
+    height: int
+    params: tuple[float, ...]
+    focal_source: FocalSource = "intrinsics"
+    # Cameras with the same non-empty label share focal length and distortion, as upright and
+    # sideways shots of one device do.
+    lens: str = ""
+
+    @staticmethod
+    def centred(
+        model: str, width: int, height: int, focal_px: float, source: FocalSource, lens: str = ""
+    ) -> "Camera":
+        """A camera without distortion whose principal point is the photo's centre."""
+        _, focal_count, param_count = CAMERA_MODELS[model]
+        # FOV has no gradient at exactly zero.
+        distortion = (1e-2 if model == "FOV" else 0.0,) * (param_count - focal_count - 2)
+        params = (float(focal_px),) * focal_count + (width / 2, height / 2) + distortion
+        return Camera(model, width, height, params, source, lens)
+
+    @property
+    def fixed(self) -> bool:
+        return self.focal_source == "intrinsics"
+
+    @property
+    def fisheye(self) -> bool:
+        return "FISHEYE" in self.model
+
+    @property
+    def long_side(self) -> int:
+        return max(self.width, self.height)
+
+    @property
+    def focal_xy(self) -> tuple[float, float]:
+        return self.params[0], self.params[CAMERA_MODELS[self.model].focal_count - 1]
+
+    @property
+    def focal_px(self) -> float:
+        return sum(self.focal_xy) / 2
+
+    @property
+    def principal_point(self) -> tuple[float, float]:
+        first = CAMERA_MODELS[self.model].focal_count
+        return self.params[first], self.params[first + 1]
+
+    @property
+    def distortion(self) -> tuple[float, ...]:
+        return self.params[CAMERA_MODELS[self.model].focal_count + 2 :]
+
+    def with_focal(self, focal_px: float, source: FocalSource | None = None) -> "Camera":
+        count, scale = CAMERA_MODELS[self.model].focal_count, float(focal_px) / self.focal_px
+        params = tuple(focal * scale for focal in self.params[:count]) + self.params[count:]
+        return replace(self, params=params, focal_source=source or self.focal_source)
+
+    def normalise(self, xy: Floats) -> Floats:
+        """Pixels to undistorted points on the plane z = 1; NaN where the model has no inverse."""
+        if self._is_pinhole:
+            return (np.asarray(xy, np.float64) - self.principal_point) / self.focal_xy
+        return self._native().cam_from_img(np.asarray(xy, np.float64).reshape(-1, 2))
+
+    def rays(self, xy: Floats) -> Floats:
+        """Pixels to unit vectors in the camera's frame."""
+        return unit(np.column_stack([self.normalise(xy), np.ones(len(xy))]))
+
+    def project(self, points: Floats) -> Floats:
+        """Points in the camera's frame to pixels; NaN for those behind it."""
+        if self._is_pinhole:
+            depth = np.where(points[:, 2:] > 1e-12, points[:, 2:], np.nan)
+            return points[:, :2] / depth * self.focal_xy + self.principal_point
+        return self._native().img_from_cam(np.asarray(points, np.float64).reshape(-1, 3))
+
+    @property
+    def _is_pinhole(self) -> bool:
+        return not self.fisheye and not any(self.distortion)
+
+    def _native(self) -> Any:
+        from resfm_cli.scene.native import pycolmap
+
+        return pycolmap.Camera(model=self.model, width=self.width, height=self.height, params=self.params)

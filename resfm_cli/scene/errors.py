@@ -1,0 +1,19 @@
+"""Failures that a user can act on. Each message is one line that names the cause and the remedy."""
+
+
+class ResfmError(Exception):
+    """Base of every error that resfm raises on purpose."""
+
+    exit_code = 1
+
+
+class InputError(ResfmError):
+    """Bad usage or unusable input."""
+
+    exit_code = 2
+
+
+class ReconstructionError(ResfmError):
+    """The input was usable, but gave no model that can be trusted."""
+
+    exit_code = 1

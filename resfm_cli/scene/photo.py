@@ -1,0 +1,94 @@
+"""The photos of a scene and the cameras that took them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from resfm_cli.scene.arrays import Floats, Ints, members_of, unit
+from resfm_cli.scene.camera import Camera
+
+# Thresholds in pixels are meant for photos up to this size, and grow with larger ones.
+REFERENCE_LONG_SIDE = 1600
+
+
+@dataclass(frozen=True)
+class Photo:
+    name: str  # Relative to the photo folder, with forward slashes.
+    camera: int  # Index into the album's cameras.
+    orientation: int = 1  # EXIF's tag. Pixels are never turned by it.
+    gps: tuple[float, float, float] | None = None  # Degrees north, degrees east, metres (NaN if unknown).
+    copies: tuple[str, ...] = ()  # Other names of the same picture.
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A file that was not used. `reason` says why, and `remedy` what to do about it."""
+
+    name: str
+    reason: str
+    remedy: str
+
+
+@dataclass(frozen=True)
+class Album:
+    photos: tuple[Photo, ...]
+    cameras: tuple[Camera, ...]
+
+    def __len__(self) -> int:
+        return len(self.photos)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [photo.name for photo in self.photos]
+
+    @cached_property
+    def camera_index(self) -> Ints:
+        return np.array([photo.camera for photo in self.photos], np.int64)
+
+    @cached_property
+    def lens_index(self) -> Ints:
+        """For each photo, the first camera that shares its focal length and distortion."""
+        first: dict[str | int, int] = {}
+        owners = [first.setdefault(camera.lens or index, index) for index, camera in enumerate(self.cameras)]
+        return np.array(owners, np.int64)[self.camera_index]
+
+    @cached_property
+    def focal_px(self) -> Floats:
+        return np.array([camera.focal_px for camera in self.cameras])[self.camera_index]
+
+    @cached_property
+    def pixel_scale(self) -> Floats:
+        """For each photo, what a threshold in pixels is multiplied by."""
+        long_sides = np.array([camera.long_side for camera in self.cameras])
+        return np.maximum(long_sides / REFERENCE_LONG_SIDE, 1.0)[self.camera_index]
+
+    def camera_of(self, image: int) -> Camera:
+        return self.cameras[self.photos[image].camera]
+
+    def with_cameras(self, cameras: Sequence[Camera]) -> "Album":
+        return Album(self.photos, tuple(cameras))
+
+    def subset(self, images: Ints) -> "Album":
+        """These photos in this order, with only the cameras that they use."""
+        used, renumbered = np.unique(self.camera_index[images], return_inverse=True)
+        photos = (replace(self.photos[i], camera=int(c)) for i, c in zip(images, renumbered, strict=True))
+        return Album(tuple(photos), tuple(self.cameras[index] for index in used))
+
+    def normalise(self, image: Ints, xy: Floats) -> Floats:
+        """`Camera.normalise`, for observations in any of the photos."""
+        result = np.empty((len(xy), 2))
+        for camera, members in members_of(self.camera_index[image]):
+            result[members] = self.cameras[camera].normalise(xy[members])
+        return result
+
+    def rays(self, image: Ints, xy: Floats) -> Floats:
+        return unit(np.column_stack([self.normalise(image, xy), np.ones(len(xy))]))
+
+    def project(self, image: Ints, points: Floats) -> Floats:
+        """`Camera.project`, for points in the frames of any of the photos."""
+        result = np.empty((len(points), 2))
+        for camera, members in members_of(self.camera_index[image]):
+            result[members] = self.cameras[camera].project(points[members])
+        return result

@@ -1,0 +1,61 @@
+"""Point tracks as flat arrays, one row an observation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from resfm_cli.scene.arrays import Bools, Floats, Ints, ranges, starts_of
+from resfm_cli.scene.photo import Album
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """Rows are sorted by track. A track has at most one observation in a photo."""
+
+    image: Ints
+    track: Ints
+    xy: Floats  # Pixels of the stored photo.
+
+    def __len__(self) -> int:
+        return len(self.image)
+
+    @cached_property
+    def track_count(self) -> int:
+        return int(self.track[-1]) + 1 if len(self) else 0
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return np.bincount(self.track, minlength=self.track_count)
+
+    def take(self, rows: Bools | Ints) -> "Tracks":
+        """These rows, with their track numbers as they are."""
+        return Tracks(self.image[rows], self.track[rows], self.xy[rows])
+
+    def in_long_tracks(self, keep: Bools, min_views: int) -> Bools:
+        """`keep`, less the rows of tracks that it leaves with too few views."""
+        return keep & (np.bincount(self.track[keep], minlength=self.track_count) >= min_views)[self.track]
+
+    def renumbered(self) -> tuple["Tracks", Ints]:
+        """Tracks numbered without gaps, and the number that each had before."""
+        first = np.diff(self.track, prepend=-1) != 0
+        return Tracks(self.image, np.cumsum(first) - 1, self.xy), self.track[first]
+
+    def row_pairs(self, reach: int) -> tuple[Ints, Ints]:
+        """Pairs of rows of one track: each row with up to `reach` of the rows after it."""
+        rows = np.arange(len(self))
+        ends = starts_of(self.lengths) + self.lengths
+        partners = np.minimum(ends[self.track] - rows - 1, reach)
+        return np.repeat(rows, partners), ranges(rows + 1, partners)
+
+
+@dataclass(frozen=True)
+class TrackedScene:
+    """What a tracks file holds."""
+
+    album: Album
+    tracks: Tracks
+    folder: Path | None = None  # Where the photos were.
+    outlier: Bools | None = None  # A label for each observation.
+    labelled: Bools | None = None  # Where `outlier` is known. Present whenever `outlier` is.

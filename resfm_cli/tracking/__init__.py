@@ -1,0 +1,1 @@
+"""The view graph, chaining matches into tracks, and labels."""
