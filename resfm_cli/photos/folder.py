@@ -1,0 +1,143 @@
+"""From a folder as people bring it to an album, reading headers only."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from resfm_cli.photos import panoramas
+from resfm_cli.photos.finding import (
+    Listing,
+    check_photo_count,
+    has_photo_suffix,
+    is_own_output,
+    list_files,
+    natural_order,
+)
+from resfm_cli.photos.formats import VIDEO_SUFFIXES, printable
+from resfm_cli.photos.grouping import checked_camera_model, group_calibrated, group_photos
+from resfm_cli.photos.headers import Header, inspect_file
+from resfm_cli.photos.mask_folder import pair_masks, take_out_masks
+from resfm_cli.photos.wording import counted, some
+from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.errors import InputError
+from resfm_cli.scene.photo import Album, Photo, Skipped
+
+MIN_PHOTOS = 3
+_NEEDED = f"a folder of at least {MIN_PHOTOS} overlapping photos (JPEG, PNG, TIFF, WebP, BMP, HEIC) is needed"
+
+
+@dataclass(frozen=True)
+class PhotoFolder:
+    root: Path  # What the names are relative to: `images/` when a run's or an export's folder was given.
+    album: Album
+    digests: list[str]  # SHA-256 of each photo's file.
+    masks: list[Path | None]
+    skipped: list[Skipped]
+    notes: list[str]
+
+
+def scan_folder(
+    root: Path,
+    *,
+    masks: Path | None = None,
+    calibration: Sequence[Camera] = (),
+    focal_px: float | None = None,
+    camera_model: str | None = None,
+    exclude: Sequence[Path] = (),
+    threads: int = 1,
+) -> PhotoFolder:
+    """Find the photos below `root`, in natural name order, and give each a camera and a mask."""
+    model = checked_camera_model(camera_model, focal_px, bool(calibration))
+    root = _photo_root(root)
+    if masks is not None:
+        _require_folder(masks, "--masks needs a folder of PNG files named after the photos")
+    stages = (root / "cache", root / "sparse") if is_own_output(root) else ()
+    listing = list_files(root, [*exclude, *stages, *([masks] if masks else [])])
+    beside = take_out_masks(listing, root, masks)
+    headers, others = _read_headers(root, listing, threads)
+
+    same_bytes: dict[str, list[Header]] = defaultdict(list)
+    for header in headers:
+        same_bytes[header.digest].append(header)
+    # The shortest name is likeliest the original: "1.jpg" rather than "1 - Copy.jpg".
+    groups = [sorted(group, key=lambda header: len(header.name)) for group in same_bytes.values()]
+    groups.sort(key=lambda group: natural_order(group[0].name))
+    skipped = [replace(each, name=printable(each.name)) for each in listing.skipped]
+    skipped.sort(key=lambda each: natural_order(each.name))
+    videos = [name for name in others if Path(name).suffix.lower() in VIDEO_SUFFIXES]
+    if len(groups) < MIN_PHOTOS:
+        raise _too_few(root, groups, skipped, others, videos)
+
+    originals = [group[0] for group in groups]
+    grouping = (
+        group_calibrated(originals, calibration) if calibration else group_photos(originals, model, focal_px)
+    )
+    photos = tuple(
+        Photo(first.name, camera, first.tags.orientation, first.tags.gps, tuple(copy.name for copy in copies))
+        for (first, *copies), camera in zip(groups, grouping.camera_index, strict=True)
+    )
+    notes = listing.notes + grouping.notes
+    if copies := [f"{copy} = {photo.name}" for photo in photos for copy in photo.copies]:
+        notes.append(f"{counted(len(copies), 'duplicate')} will share the original's pose: {some(copies)}.")
+    if videos:
+        notes.append(
+            f"Ignored {counted(len(videos), 'video')}: {some(videos)}. Give one as the input to use it."
+        )
+    mask_paths, mask_notes = pair_masks(masks, groups, skipped, beside)
+    album = Album(photos, tuple(grouping.cameras))
+    return PhotoFolder(
+        root, album, [each.digest for each in originals], mask_paths, skipped, notes + mask_notes
+    )
+
+
+def _require_folder(path: Path, needed: str) -> None:
+    try:
+        if not path.is_dir():
+            found = "is a file, not a folder" if path.exists() else "does not exist"
+            raise InputError(f"{printable(path)} {found}; {needed}")
+    except OSError as error:
+        raise InputError(f"{printable(path)} cannot be read ({error.strerror}); {needed}") from error
+
+
+def _photo_root(root: Path) -> Path:
+    _require_folder(root, _NEEDED)
+    has_images = is_own_output(root) and (root / "images").is_dir()
+    if has_images and not any(has_photo_suffix(path.name) for path in root.glob("[!.]*")):
+        return root / "images"
+    return root
+
+
+def _read_headers(root: Path, listing: Listing, threads: int) -> tuple[list[Header], list[str]]:
+    """The usable photos, and the names of files that are no photos. The rest joins `listing.skipped`."""
+    with ThreadPoolExecutor(max(threads, 1)) as pool:
+        found = list(pool.map(partial(inspect_file, root), listing.names))
+    listing.skipped += [each for each in found if isinstance(each, Skipped)]
+    headers = [each for each in found if isinstance(each, Header)]
+    check_photo_count(root, len(headers))
+    # Pixels betray most panoramas but not all, so the majority speaks for the others of its size.
+    votes: Counter[tuple[int, int]] = Counter()
+    for header in headers:
+        votes[header.size] += 1 if header.equirectangular else -1
+    spherical = {header.name for header in headers if header.equirectangular or votes[header.size] > 0}
+    listing.skipped += [Skipped(name, panoramas.REASON, panoramas.REMEDY) for name in spherical]
+    others = [name for name, each in zip(listing.names, found, strict=True) if each is None]
+    return [header for header in headers if header.name not in spherical], others
+
+
+def _too_few(
+    root: Path, groups: list[list[Header]], skipped: list[Skipped], others: list[str], videos: list[str]
+) -> InputError:
+    found = [counted(len(groups), "usable photo") if groups else "no usable photos"]
+    if duplicates := sum(len(group) - 1 for group in groups):
+        found.append(counted(duplicates, "duplicate"))
+    if others:
+        found.append(f"{counted(len(others), 'other file')} ({some(others, 3)})")
+    if skipped:
+        commonest = Counter(each.reason for each in skipped).most_common(1)[0][0]
+        example = next(each for each in skipped if each.reason == commonest)
+        found.append(f"{len(skipped)} skipped ({example.name}: {example.reason}; {example.remedy})")
+    hint = f", or give the video {printable(root / videos[0])} itself as the input" if videos else ""
+    return InputError(f"{printable(root)} holds {', '.join(found)}; {_NEEDED}{hint}")

@@ -1,0 +1,87 @@
+"""What Pillow needs to be told so that every format gives the same pixels."""
+
+import io
+
+import numpy as np
+from PIL import Image
+
+from resfm_cli.photos.exif import read_tags
+from resfm_cli.photos.formats import open_photo, unreadable
+
+_JPEG_END = b"\xff\xd9"
+
+# For each EXIF orientation, what turns the picture as shown back into the picture as stored.
+_TO_STORED = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_90,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_270,
+}
+
+
+def load(
+    image: Image.Image, name: str, mode: str, at_least: tuple[int, int]
+) -> tuple[Image.Image, tuple[float, float, float, float]]:
+    """Decode an opened photo, in `mode` and near the size `at_least` where that saves work.
+
+    Also returns the box that the photo covers: a reduced JPEG's last row and column reach past its edge.
+    """
+    if image.format in ("JPEG", "MPO"):
+        image = with_end_marker(image, name)
+        draft = image.draft(mode, at_least)
+        image.load()
+        return image, draft[1] if draft else (0, 0, *image.size)
+    # Pillow turns a TIFF upright as it loads it.
+    orientation = read_tags(image).orientation if image.format == "TIFF" else 1
+    image.load()
+    image = as_stored(image, orientation)
+    return image, (0, 0, *image.size)
+
+
+def as_stored(shown: Image.Image, orientation: int) -> Image.Image:
+    return shown.transpose(_TO_STORED[orientation]) if orientation in _TO_STORED else shown
+
+
+def with_end_marker(jpeg: Image.Image, name: str) -> Image.Image:
+    """Mend an opened JPEG that lacks only its end marker, and refuse one that lacks pixels."""
+    stream = getattr(jpeg, "fp", None)
+    assert isinstance(stream, io.BytesIO)
+    data = stream.getvalue()
+    if data.endswith(_JPEG_END):
+        return jpeg
+    # A fresh reader stops where the pixels begin, past any thumbnail and its end marker.
+    header = io.BytesIO(data)
+    fresh = type(jpeg)(header)  # type: ignore[call-arg]
+    if fresh.format == "MPO" or data.find(_JPEG_END, header.tell()) >= 0:
+        return jpeg
+    probe = open_photo(data + _JPEG_END, name)
+    probe.draft("L", (1, 1))
+    # The decoder paints the blocks that it has no data for in middle grey.
+    last_block = np.asarray(probe)[-1, -1]
+    if jpeg.info.get("progressive") or np.isin(last_block, (127, 128)).all():
+        raise unreadable(name, "it is cut short")
+    return open_photo(data + _JPEG_END, name)
+
+
+def eight_bit(image: Image.Image, mode: str) -> Image.Image:
+    """Convert to "L" or "RGB". Pillow alone would clip deep grey photos to white."""
+    if image.mode.startswith(("I", "F")):
+        image = Image.fromarray(_scaled(np.asarray(image)))
+    elif image.mode == "LAB":
+        image = image.convert("RGB")
+    return image if image.mode == mode else image.convert(mode)
+
+
+def _scaled(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "u":
+        values = np.maximum(np.nan_to_num(values, posinf=0.0), 0)
+    peak = float(values.max())
+    if values.dtype.kind == "f" and peak < 2:
+        values, scale = np.minimum(values, 1), 255.0
+    else:
+        # Sensors of 12 bits are often saved unscaled in 16.
+        scale = 256 / next((full for full in (2**8, 2**12, 2**16) if peak < full), peak * 1.001)
+    return np.multiply(values, scale, out=np.empty(values.shape, np.uint8), casting="unsafe")

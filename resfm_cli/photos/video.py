@@ -1,0 +1,106 @@
+"""From a video to a folder of sharp frames with enough motion between them."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated
+
+from resfm_cli.photos.formats import HEAD_BYTES, VIDEO_SUFFIXES, photo_format, printable
+from resfm_cli.photos.frame_folder import FrameFolder, frame_name
+from resfm_cli.scene.arrays import evenly
+from resfm_cli.scene.errors import InputError, ReconstructionError
+from resfm_cli.scene.limits import MAX_PHOTOS
+from resfm_cli.scene.options import Range
+from resfm_cli.scene.progress import Progress
+
+_MIN_FRAMES = 3
+_FEW_FRAMES = 12  # With fewer than this, a second pass takes frames that lie closer together.
+
+
+@dataclass(frozen=True)
+class VideoOptions:
+    # How far the picture moves between kept frames, as a share of its long side. 0 keeps every sharp frame.
+    motion: Annotated[float, Range(0, 0.5)] = 0.03
+    max_frames: Annotated[int, Range(_MIN_FRAMES, MAX_PHOTOS)] = 500
+
+
+@dataclass(frozen=True)
+class VideoFrames:
+    names: list[str]  # In the order of the video.
+    notes: list[str]
+
+
+def is_video(path: Path) -> bool:
+    """Whether this is a file that is a video by its first bytes, or else by its name."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            head = file.read(HEAD_BYTES)
+    except OSError:
+        head = b""
+    if photo_format(head):
+        return False
+    mp4 = head[4:8] == b"ftyp" and head[8:12] != b"crx "  # Canon's RAW files are MP4 inside.
+    matroska, avi = head.startswith(b"\x1a\x45\xdf\xa3"), head[8:12] == b"AVI "
+    return mp4 or matroska or avi or path.suffix.lower() in VIDEO_SUFFIXES
+
+
+def extract_frames(video: Path, folder: Path, options: VideoOptions, progress: Progress) -> VideoFrames:
+    """Write the chosen frames upright to `folder`, unless it holds them already."""
+    try:
+        with video.open("rb") as file:
+            key = hashlib.file_digest(file, "sha256").hexdigest() + json.dumps(asdict(options))
+    except OSError as error:
+        raise InputError(f"{printable(video)} cannot be read ({error.strerror}); check the path") from error
+    try:
+        frames = FrameFolder(folder)
+        if finished := frames.finished(key):
+            return VideoFrames(*finished)
+        with frames.staging() as staging:
+            result = _extract(video, staging, options, progress)
+            frames.publish(key, result.names, result.notes)
+        return result
+    except OSError as error:
+        raise InputError(
+            f"frames cannot be written to {printable(folder)} ({error.strerror or error}); "
+            "free some space or choose another output folder"
+        ) from error
+
+
+def _extract(video: Path, staging: Path, options: VideoOptions, progress: Progress) -> VideoFrames:
+    # These load OpenCV and FFmpeg, which `is_video` has no need of.
+    from resfm_cli.photos.keyframes import choose_frames
+    from resfm_cli.photos.video_reader import VideoReader
+
+    for motion in (options.motion, options.motion / 4):
+        names = []
+        with VideoReader(video) as reader:
+            progress.start("video", reader.expected_frames)
+            for index, frame in choose_frames(reader.previews(progress), motion):
+                names.append(frame_name(index))
+                reader.upright(frame).save(staging / names[-1], quality=95)
+        if (
+            len(names) >= min(_FEW_FRAMES, options.max_frames, reader.decoded / 2)
+            and len(names) >= _MIN_FRAMES
+        ):
+            break
+
+    if reader.decoded < _MIN_FRAMES:
+        raise InputError(
+            f"only {reader.decoded} frames of {printable(video)} can be decoded, and at least {_MIN_FRAMES} "
+            "are needed; copy it again, or convert it to H.264"
+        )
+    if len(names) < _MIN_FRAMES:
+        cause = "the camera stood still, so there is no parallax" if names else "the picture has no texture"
+        raise ReconstructionError(
+            f"in {printable(video)} {cause}; film a well-lit, textured subject while walking round it"
+        )
+    kept = [names[index] for index in evenly(len(names), options.max_frames)]
+    notes = [f"Kept {len(kept)} of the video's {reader.decoded} frames."]
+    if len(kept) < len(names):
+        notes.append(f"The motion calls for {len(names)} frames; raise max_frames if the model has gaps.")
+    if reader.damaged:
+        notes.append(f"{printable(video.name)} is damaged or cut short; the frames that decode are used.")
+    return VideoFrames(kept, notes)
