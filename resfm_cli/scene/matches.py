@@ -1,7 +1,10 @@
 """Keypoints and the matches between pairs of photos."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from resfm_cli.scene.arrays import Floats, Ints
 
@@ -16,6 +19,21 @@ class PairMatches(NamedTuple):
 class Matches:
     keypoints: list[Floats]  # For each photo, (keypoints, 2) in pixels.
     pairs: list[PairMatches]  # The pairs that passed verification, in order.
+
+    @cached_property
+    def edges(self) -> Ints:
+        return np.array([pair[:2] for pair in self.pairs], np.int64).reshape(-1, 2)
+
+    @property
+    def counts(self) -> Ints:
+        return np.array([len(pair.keypoints) for pair in self.pairs], np.int64)
+
+    def among(self, images: Ints) -> "Matches":
+        """The matches between these photos (ascending), numbered as they are listed."""
+        index = {image: number for number, image in enumerate(images.tolist())}
+        inside = (pair for pair in self.pairs if pair.first in index and pair.second in index)
+        pairs = [PairMatches(index[pair.first], index[pair.second], pair.keypoints) for pair in inside]
+        return Matches([self.keypoints[image] for image in images], pairs)
 
     def pixels(self, pair: PairMatches) -> tuple[Floats, Floats]:
         return (

@@ -42,6 +42,13 @@ class Tracks:
         first = np.diff(self.track, prepend=-1) != 0
         return Tracks(self.image, np.cumsum(first) - 1, self.xy), self.track[first]
 
+    def among(self, images: Ints, photo_count: int, min_views: int = 2) -> tuple["Tracks", Ints]:
+        """The tracks as these photos see them, numbered as listed, and the rows that they came from."""
+        number = np.full(photo_count, -1)
+        number[images] = np.arange(len(images))
+        rows = np.flatnonzero(self.in_long_tracks(number[self.image] >= 0, min_views))
+        return Tracks(number[self.image[rows]], self.track[rows], self.xy[rows]).renumbered()[0], rows
+
     def row_pairs(self, reach: int) -> tuple[Ints, Ints]:
         """Pairs of rows of one track: each row with up to `reach` of the rows after it."""
         rows = np.arange(len(self))

@@ -1,0 +1,33 @@
+"""The cells that descriptor space is cut into.
+
+They ship with resfm instead of being learnt from each scene, so that a pair's matches depend on
+its two photos alone: adding a photo leaves all other pairs valid.
+"""
+
+from functools import cache
+
+import numpy as np
+from safetensors.numpy import load_file
+
+from resfm_cli.scene.arrays import Bytes, Floats, Ints
+from resfm_cli.scene.shipped import shipped_file
+
+CELLS_FILE = "sift-cells.safetensors"
+CELL_COUNT = 64
+
+
+@cache
+def cell_centres() -> Floats:
+    # Whole numbers keep every product below exact, so all machines choose the same cells.
+    return load_file(shipped_file(CELLS_FILE))["centres"].astype(np.float32)
+
+
+def nearest_cells(descriptors: Bytes, count: int) -> Ints:
+    """(descriptors, count) cell numbers, nearest first."""
+    centres = cell_centres()
+    closeness = descriptors.astype(np.float32) @ centres.T - (centres**2).sum(axis=1) / 2
+    nearest = np.empty((len(descriptors), count), np.int64)
+    for rank in range(count):
+        nearest[:, rank] = closeness.argmax(axis=1)
+        closeness[np.arange(len(descriptors)), nearest[:, rank]] = -np.inf
+    return nearest

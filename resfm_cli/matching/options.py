@@ -1,0 +1,31 @@
+"""Settings of the front end."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from resfm_cli.scene.options import Range
+
+PairChoice = Literal["auto", "exhaustive", "sequential", "retrieval"]
+
+
+@dataclass(frozen=True)
+class FeatureOptions:
+    max_features: Annotated[int, Range(100, 65_000)] = 8192
+    max_side_px: Annotated[int, Range(200, 8000)] = 1600  # Larger photos are reduced to this.
+    contrast: Annotated[float, Range(1e-4, 1)] = 0.02  # Halved for small photos.
+
+
+@dataclass(frozen=True)
+class MatchOptions:
+    search: Literal["cells", "exact"] = "cells"
+    probes: Annotated[int, Range(1, 64)] = 4  # How many of the 64 cells a descriptor looks in.
+    ratio: Annotated[float, Range(0.1, 1)] = 0.8
+    max_error_px: Annotated[float, Range(0.1, 100)] = 4.0
+    min_matches: Annotated[int, Range(8)] = 15
+
+
+@dataclass(frozen=True)
+class PairOptions:
+    choice: PairChoice = "auto"
+    exhaustive_up_to: Annotated[int, Range(0)] = 100  # Photos; `auto` retrieves beyond it.
+    neighbours: Annotated[int, Range(1, 1000)] = 12  # For each photo, by each kind of likeness.

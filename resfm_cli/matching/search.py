@@ -1,0 +1,63 @@
+"""Nearest neighbours between two photos' descriptors, with the ratio test."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from resfm_cli.matching.blas_kernel import search_with_blas
+from resfm_cli.matching.cells import CELL_COUNT, nearest_cells
+from resfm_cli.matching.features import DESCRIPTOR_NORM, Features
+from resfm_cli.matching.layout import NO_SCORE, QUERY_BLOCK, STORED_BLOCK, Layout, Nearest, squared_norms
+from resfm_cli.matching.options import MatchOptions
+from resfm_cli.scene.arrays import Ints
+
+Kernel = Callable[[Layout, Layout], Nearest]
+
+_MAX_SQUARED_DISTANCE = (0.7 * DESCRIPTOR_NORM) ** 2
+
+
+@cache
+def choose_kernel(device: str) -> Kernel:
+    if device != "cpu":
+        from resfm_cli.matching.torch_kernel import search_with_torch
+
+        return partial(search_with_torch, device=device)
+    from resfm_cli.matching.vector_kernel import search_with_vectors, supported_instruction_sets
+
+    supported = supported_instruction_sets()
+    return partial(search_with_vectors, instruction_set=supported[0]) if supported else search_with_blas
+
+
+def stored_layout(features: Features, options: MatchOptions) -> Layout:
+    cells = features.cell if options.search == "cells" else np.zeros(len(features), np.uint8)
+    return Layout.of(features.descriptors, cells[:, None], CELL_COUNT, STORED_BLOCK)
+
+
+class Searcher:
+    """One photo's descriptors, arranged once to be looked up in many other photos."""
+
+    def __init__(self, features: Features, options: MatchOptions, kernel: Kernel) -> None:
+        if options.search == "cells":
+            cells = nearest_cells(features.descriptors, options.probes)
+        else:
+            cells = np.zeros((len(features), 1), np.uint8)
+        self._queries = Layout.of(features.descriptors, cells, CELL_COUNT, QUERY_BLOCK)
+        self._norms = squared_norms(features.descriptors)
+        self._ratio = options.ratio
+        self._kernel = kernel
+
+    def match(self, stored: Layout) -> Ints:
+        """(matches, 2) keypoints here and in `stored`, each used once."""
+        best, second, slot = (values[:-1] for values in self._kernel(self._queries, stored))
+        nearest, runner_up = np.maximum(self._norms - 2 * best, 0), self._norms - 2 * second
+        distinct = (nearest < self._ratio**2 * runner_up) & (best > second) & (second > NO_SCORE)
+        query = np.flatnonzero(distinct & (nearest < _MAX_SQUARED_DISTANCE))
+        query = query[np.lexsort((nearest[query], slot[query]))]
+        # Of several queries that claim one keypoint, the nearest must pass the ratio test too.
+        same = slot[query[1:]] == slot[query[:-1]]
+        keep = np.ones(len(query), bool)
+        keep[1:] &= ~same
+        keep[:-1] &= ~same | (nearest[query[:-1]] < self._ratio**2 * nearest[query[1:]])
+        query = np.sort(query[keep])
+        return np.column_stack([query, stored.keypoint[slot[query]]]).astype(np.int32)

@@ -1,0 +1,76 @@
+"""Which of a pair's matches fit one epipolar geometry."""
+
+from typing import NamedTuple
+
+import numpy as np
+import poselib
+
+from resfm_cli.matching.features import Features
+from resfm_cli.matching.options import MatchOptions
+from resfm_cli.scene.arrays import Bools, Floats, Ints, evenly, length
+from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.epipolar import homogeneous, sampson_errors
+from resfm_cli.scene.photo import REFERENCE_LONG_SIDE
+
+_SAMPLE = 160
+_MIN_COHERENT = 8
+_STILL_PX = 0.75
+
+
+class Verified(NamedTuple):
+    keypoints: Ints  # Empty when the pair failed.
+    still: int  # Matches that lie at the same place in both photos.
+
+
+def straightens(camera: Camera) -> bool:
+    """Whether verification depends on this camera's parameters."""
+    return camera.fisheye or any(camera.distortion)
+
+
+def verify_matches(
+    matches: Ints, features: tuple[Features, Features], cameras: tuple[Camera, Camera], options: MatchOptions
+) -> Verified:
+    if len(matches) < options.min_matches:
+        return Verified(matches[:0], 0)
+    long_side = max(camera.long_side for camera in cameras)
+    pixel_scale = max(long_side / REFERENCE_LONG_SIDE, 1.0)
+    # A watermark, or the room behind a turntable, says nothing about the scene's motion.
+    moves = length(features[0].xy[matches[:, 0]] - features[1].xy[matches[:, 1]]) > _STILL_PX * pixel_scale
+    matches, still = matches[moves], int((~moves).sum())
+    sample = evenly(len(matches), _SAMPLE)
+    sample = sample[_coherent(matches[sample], features, long_side)]
+    if len(sample) < _MIN_COHERENT:
+        return Verified(matches[:0], still)
+
+    first, second = (_straight(features[side].xy[matches[:, side]], cameras[side]) for side in (0, 1))
+    max_error = options.max_error_px * pixel_scale
+    if any(camera.fisheye and not camera.fixed for camera in cameras):
+        max_error *= 3  # Lines are only roughly straight until the focal length is known.
+    ransac = {"max_epipolar_error": max_error / 2, "min_iterations": 30, "max_iterations": 300}
+    fundamental, _ = poselib.estimate_fundamental(first[sample], second[sample], ransac, {"max_iterations": 5})
+    fits = sampson_errors(fundamental, homogeneous(first), homogeneous(second)) < max_error
+    passed = fundamental.any() and fits.sum() >= options.min_matches and fits[sample].sum() >= _MIN_COHERENT
+    return Verified(matches[fits] if passed else matches[:0], still)
+
+
+def _coherent(matches: Ints, features: tuple[Features, Features], long_side: int) -> Bools:
+    """Matches whose own turn and change of scale predict where a neighbouring match lands.
+
+    Chance matches rarely do, so hopeless pairs end here, and RANSAC sees mostly inliers.
+    """
+    first, second = (features[side].xy[matches[:, side]].view(np.complex64)[:, 0] for side in (0, 1))
+    shapes = [features[side].shape[matches[:, side]] for side in (0, 1)]
+    change = shapes[1][:, 0] / shapes[0][:, 0] * np.exp(1j * (shapes[1][:, 1] - shapes[0][:, 1]))
+    distance = np.abs(first - first[:, None])
+    # Twin keypoints at one place would vouch for each other.
+    match, other = np.nonzero((distance > 0.003 * long_side) & (distance < 0.2 * long_side))
+    predicted = (first[other] - first[match]) * change[match]
+    agrees = np.abs(second[other] - second[match] - predicted) < 0.5 * np.abs(predicted)
+    agrees &= np.abs(change[other] - change[match]) < 0.6 * np.abs(change[match])
+    return np.bincount(match[agrees], minlength=len(matches)) >= 1
+
+
+def _straight(xy: Floats, camera: Camera) -> Floats:
+    if not straightens(camera):
+        return xy.astype(np.float64)
+    return np.nan_to_num(camera.normalise(xy) * camera.focal_px, nan=1e9)

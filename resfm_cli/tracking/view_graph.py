@@ -1,0 +1,61 @@
+"""From verified matches to relative poses and averaged rotations."""
+
+import numpy as np
+
+from resfm_cli.scene.arrays import Floats
+from resfm_cli.scene.matches import Matches, PairMatches
+from resfm_cli.scene.parallel import in_threads
+from resfm_cli.scene.photo import Album
+from resfm_cli.scene.progress import SILENT, Progress
+from resfm_cli.scene.view_graph import ViewGraph
+from resfm_cli.tracking.options import ViewGraphOptions
+from resfm_cli.tracking.pair_budget import choose_pairs
+from resfm_cli.tracking.relative_pose import RelativePose, fit_relative_pose
+from resfm_cli.tracking.rotations import average_rotations, disagreement_deg, refine_rotations
+
+_UNCALIBRATED_SLACK = 2.5
+
+
+def build_view_graph(
+    album: Album, matches: Matches, options: ViewGraphOptions, threads: int = 1, seed: int = 0, progress: Progress = SILENT
+) -> ViewGraph:
+    slack = 1.0 if all(camera.fixed for camera in album.cameras) else _UNCALIBRATED_SLACK
+
+    def fit(pair: PairMatches, start: Floats | None = None) -> RelativePose:
+        return fit_relative_pose(album, matches, pair, options.max_error_px, start, seed)
+
+    def inliers(pair: PairMatches, pose: RelativePose) -> PairMatches:
+        return pair._replace(keypoints=pair.keypoints[pose.errors_px < options.max_error_px * slack])
+
+    chosen = choose_pairs(matches.edges, matches.counts, len(album), options.pairs_per_photo)
+    candidates = [matches.pairs[index] for index in chosen]
+    progress.start("view graph", len(candidates))
+    pairs, poses = [], []
+    for pair, pose in zip(candidates, in_threads(fit, candidates, threads), strict=True):
+        progress.advance()
+        if len(inliers(pair, pose).keypoints) >= options.min_matches:
+            pairs.append(pair)
+            poses.append(pose)
+
+    edges = Matches(matches.keypoints, pairs).edges
+    strength = np.array([np.sum(pose.errors_px < options.max_error_px) for pose in poses])
+    relative = np.array([pose.rotation for pose in poses]).reshape(-1, 3, 3)
+    rotation = np.tile(np.eye(3), (len(album), 1, 1))
+    limit_deg = options.max_disagreement_deg * slack
+    if pairs:
+        rotation = average_rotations(edges, relative, strength, len(album))
+        # A view of a plane has two relative poses. Give the one that the other pairs suggest a chance.
+        for index in np.flatnonzero(disagreement_deg(edges, relative, rotation) > limit_deg / 2):
+            pose = fit(pairs[index], rotation[edges[index, 1]] @ rotation[edges[index, 0]].T)
+            if np.sum(pose.errors_px < options.max_error_px) >= max(0.9 * strength[index], options.min_matches):
+                poses[index], relative[index] = pose, pose.rotation
+        rotation = refine_rotations(edges, relative, strength, rotation, (3, 2, 2))
+    return ViewGraph(
+        album=album,
+        matches=Matches(matches.keypoints, list(map(inliers, pairs, poses))),
+        relative_rotation=relative,
+        baseline=np.array([pose.baseline for pose in poses]).reshape(-1, 3),
+        parallax_px=np.array([pose.parallax_px for pose in poses]),
+        agrees=disagreement_deg(edges, relative, rotation) < limit_deg,
+        rotation=rotation,
+    )
