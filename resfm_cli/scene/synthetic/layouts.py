@@ -44,8 +44,8 @@ def ring(rng: Generator, count: int) -> Site:
     arc = min(widest_step * count / levels, 2 * np.pi if rng.random() < 0.7 else rng.uniform(1.5, 5))
     azimuth = (_uneven(rng, count) * levels / count - level) * arc + rng.uniform(0, 2 * np.pi)
     sizes = np.array([1.0, rng.uniform(0.5, 1), rng.uniform(0.4, 1.1)])
-    reach = max(rng.uniform(0.8, 1.5) / half_width, 0.8)
-    reach = reach * np.exp(rng.uniform(0, 0.15) * wander(rng, count, 6) + 0.1 * level)
+    framing = max(rng.uniform(0.8, 1.5) / half_width, 0.8)
+    reach = framing * np.exp(rng.uniform(0, 0.15) * wander(rng, count, 6) + 0.1 * level)
     if building:
         # Walkers keep their distance from the walls, and may stand too near to see the whole.
         centres = direction(azimuth) * (1.35 * sizes + 0.7 * reach[:, None])
