@@ -1,0 +1,78 @@
+// The verdict, what to do next, and the run's figures.
+
+function showSummary() {
+  find("header").className = report.verdict;
+  find("#input").textContent = report.input;
+  find("#verdict").textContent = { good: "✓ Good", doubtful: "! Doubtful", failed: "✕ Failed" }[report.verdict];
+  find("#headline").textContent = `${count(report.registered)} of ${count(report.photo_count)} photos placed`;
+  find("#share").style.setProperty("--share", `${(100 * report.registered) / (report.photo_count || 1)}%`);
+  showAdvice();
+
+  const best = report.models[0];
+  const seconds = Object.values(report.seconds).reduce((sum, value) => sum + value, 0);
+  const figures = [
+    best && ["Points", count(best.points)],
+    best && ["Observations", count(best.observations)],
+    best && ["Mean error", fixed(best.mean_error_px, 2, "px")],
+    report.models.length > 1 && ["Models", count(report.models.length)],
+    report.pairs_tried && ["Pairs verified", count(report.pairs_verified)],
+    best?.frame.source === "gps" && ["Distance from GPS", fixed(best.frame.gps_residual_m, 1, "m")],
+    ["Time", duration(seconds)],
+  ];
+  for (const [label, value] of figures.filter(Boolean)) {
+    find("#figures").append(element("div", {}, element("dt", {}, label), element("dd", {}, value)));
+  }
+}
+
+function showAdvice() {
+  const advise = (tone, ...content) => find("#advice").append(element("div", { className: `advice ${tone}` }, ...content));
+  const said = new Set();
+  const explain = (reasons, verdict, prefix) => {
+    for (const { message, remedy } of reasons) {
+      if (said.has(prefix + message)) continue;
+      said.add(prefix + message);
+      advise(verdict === "failed" ? "failed" : "doubtful", element("b", {}, prefix + message), element("p", {}, remedy));
+    }
+  };
+  explain(report.reasons, report.verdict, "");
+  report.models.forEach((model, index) => explain(model.reasons, model.verdict, index ? `Model ${index}: ` : ""));
+  if (report.verdict !== "failed" && report.models.length) {
+    const lead = report.verdict === "good" ? "Next, train a splat: " : "If the view below looks right: ";
+    advise("", element("b", {}, lead), element("code", {}, data.exportCommand),
+      element("small", {}, " Other formats: nerfstudio, openmvs, ply."));
+  }
+}
+
+function describeFrame({ source, origin, gps_photos: fixes }) {
+  if (source === "gps") {
+    const height = origin[2] == null ? "" : `, ${fixed(origin[2], 1, "m")}`;
+    return `Metres east, north and up from ${origin[0].toFixed(6)}°, ${origin[1].toFixed(6)}°${height}, by ${count(fixes)} GPS fixes`;
+  }
+  return "Upright by the cameras, at an arbitrary scale" + (fixes ? `. The ${count(fixes)} GPS fixes were too close or too noisy to use` : "");
+}
+
+function showDetails() {
+  const facts = [
+    ["Photos", report.images ?? "Not given, so points are grey"],
+    report.masks && ["Masks", `${report.masks} (${count(report.masked_photos)} photos)`],
+    report.pair_choice && ["Pairs", `${report.pair_choice}: ${count(report.pairs_verified)} of ${count(report.pairs_tried)} verified`],
+    ...report.models.map((model) => [model.path, `${count(model.photos)} photos, ${count(model.points)} points, ${model.verdict}. ${describeFrame(model.frame)}.`]),
+    ["Settings", `Preset ${report.preset}, seed ${report.seed}` + (report.network ? `, network on ${report.network.device}` : "")],
+    ["Version", `resfm ${report.resfm_version}`],
+    ...report.notes.map((note) => ["Note", note]),
+  ];
+  const list = element("dl", {});
+  for (const [label, value] of facts.filter(Boolean)) list.append(element("dt", {}, label), element("dd", {}, value));
+  card(find("#details"), "This run", null, list);
+
+  const cameras = report.models[0]?.cameras ?? [];
+  if (!cameras.length) return;
+  const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  const body = element("tbody", {});
+  for (const camera of cameras) {
+    const focal = fixed(camera.focal_px, 1, "px");
+    body.append(row("td", [camera.model, `${camera.width} × ${camera.height}`, focal, camera.focal_source, count(camera.photos)]));
+  }
+  const head = element("thead", {}, row("th", ["Model", "Size", "Focal length", "From", "Photos"]));
+  card(find("#details"), "Cameras", null, element("div", { className: "scroll" }, element("table", {}, head, body)));
+}

@@ -1,0 +1,57 @@
+"""Put a model into a natural world frame: z up and centred; with GPS, in metres with y north."""
+
+import numpy as np
+
+from resfm_cli.output.georeference import Fixes, fit_fixes, gps_fixes, moved_to
+from resfm_cli.output.report import FrameReport
+from resfm_cli.output.vertical import find_vertical, shown_axes
+from resfm_cli.scene.arrays import Floats, length, unit
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.poses import Similarity
+
+CAMERA_DISTANCE = 5.0  # Without GPS, the median distance of a camera from the origin.
+
+
+def natural_frame(model: Model) -> tuple[Model, FrameReport]:
+    vertical = find_vertical(model)
+    model = model.transformed(_levelling(model, vertical.up))
+    fixes = gps_fixes(model)
+    to_metres = fit_fixes(model.poses.centres[fixes.images], fixes, vertical.doubt_deg) if fixes else None
+    if fixes is None or to_metres is None:
+        return model, FrameReport("cameras", gps_photos=len(fixes.images) if fixes else 0)
+    model = model.transformed(to_metres)
+    residual_m = float(np.median(_distances_m(model.poses.centres[fixes.images], fixes)))
+    origin, to_origin = moved_to(fixes, _middle(model))
+    return model.transformed(to_origin), FrameReport("gps", origin, len(fixes.images), residual_m)
+
+
+def gps_distances_m(model: Model) -> Floats:
+    """Each camera's distance from its fix after the least-squares similarity; empty with under 3 fixes."""
+    fixes = gps_fixes(model)
+    if fixes is None:
+        return np.empty(0)
+    centres = model.poses.centres[fixes.images]
+    return _distances_m(Similarity.fit(centres, fixes.enu).of_points(centres), fixes)
+
+
+def _distances_m(centres: Floats, fixes: Fixes) -> Floats:
+    offsets = centres - fixes.enu
+    offsets[~fixes.has_altitude, 2] = 0
+    return length(offsets)
+
+
+def _middle(model: Model) -> Floats:
+    return np.median(model.points if len(model.points) else model.poses.centres, axis=0)
+
+
+def _levelling(model: Model, up: Floats) -> Similarity:
+    """Turn `up` to z and the way that the cameras face to y, centre the points, and set the scale."""
+    axes = shown_axes(model)
+    headings = (axes.forward.mean(axis=0), axes.forward[0], axes.top[0])
+    ahead = unit(next(flat for way in headings if length(flat := way - up * (way @ up)) > 0.3))
+    rotation = np.array([np.cross(ahead, up), ahead, up])
+    turned = model.transformed(Similarity(1.0, rotation, np.zeros(3)))
+    middle = _middle(turned)
+    distance = float(np.median(length(turned.poses.centres - middle)))
+    scale = CAMERA_DISTANCE / distance if distance > 0 else 1.0
+    return Similarity(scale, rotation, -scale * middle)

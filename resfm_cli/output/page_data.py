@@ -1,0 +1,162 @@
+"""What the page draws, cut down to a size that a browser opens at once."""
+
+import base64
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from resfm_cli.output.photo_paths import photo_path
+from resfm_cli.output.report import Report
+from resfm_cli.output.report_file import as_json
+from resfm_cli.output.thumbnails import as_shown, thumbnail
+from resfm_cli.scene.arrays import Bools, Floats, Ints, evenly, length
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.photo import Album
+from resfm_cli.scene.tracks import Tracks
+
+# Base64 adds a third to these. With plotly's 4.8 MB, the page for 200 photos stays under 10 MB.
+MOST_POINTS = 80_000  # 9 bytes each.
+THUMBNAILS_BYTES = 2_000_000
+SAMPLE_BYTES = 80_000
+MOST_THUMBNAILS = 3000
+MATRIX_CELLS = 256
+_SAMPLES, _SAMPLE_SIDE, _SAMPLE_MARKS = 3, 640, 1500
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a run found on its way, as far as it got."""
+
+    models: list[Model]  # As in the report.
+    album: Album | None
+    pairs: Ints  # (pairs, 3): first, second, verified matches. The photos index `album`.
+    classified: Tracks | None  # What the network read. `image` indexes `album`.
+    removed: Bools | None  # Which of those it classified as outliers.
+
+
+def page_data(report: Report, evidence: Evidence, threads: int) -> dict[str, Any]:
+    total = max(sum(len(model.points) for model in evidence.models), 1)
+    folder = Path(report.images) if report.images else None
+    with ThreadPoolExecutor(max(threads, 1)) as pool:
+        samples = [pool.submit(_sample, evidence, image, folder) for image in _sample_photos(evidence)]
+        thumbnails = _thumbnails(report, evidence, folder, pool)
+        return {
+            "report": as_json(report),
+            "clouds": [_cloud(model, MOST_POINTS * len(model.points) // total) for model in evidence.models],
+            "errors": _histogram(evidence.models),
+            "matrix": _matrix(evidence),
+            "samples": [sample for future in samples if (sample := future.result())],
+            "thumbnails": thumbnails,
+        }
+
+
+def _packed(values: Floats, dtype: str) -> str:
+    return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
+
+
+def _fixed_point(shares: Floats) -> str:
+    return _packed(np.rint(np.clip(np.nan_to_num(shares), 0, 1) * 65535), "<u2")
+
+
+def _cloud(model: Model, most: int) -> dict[str, Any]:
+    """Points and cameras around the origin, scaled so that the bulk of them is within one unit."""
+    chosen = evenly(len(model.points), most)
+    points, centres = model.points[chosen], model.poses.centres
+    bulk = np.vstack([np.percentile(part, [4, 96], axis=0) for part in (points, centres) if len(part)])
+    middle = (bulk.min(axis=0) + bulk.max(axis=0)) / 2
+    radius = max(float(length(np.ptp(bulk, axis=0))) / 2, 1e-12)
+    points, centres = (points - middle) / radius, (centres - middle) / radius
+    reach = max(3.0, float(np.abs(centres).max()) + 0.5)
+    near = np.abs(points).max(axis=1) < reach
+    colors = np.full((len(chosen), 3), 190) if model.colors is None else model.colors[chosen]
+    half_view = np.array([np.divide((c.width, c.height), c.focal_xy) / 2 for c in model.album.cameras])
+    views = [
+        centres,
+        model.poses.rotation.reshape(-1, 9),
+        np.minimum(half_view, 1.5)[model.album.camera_index],
+    ]
+    return {
+        "reach": reach,
+        "points": _fixed_point((points[near] / reach + 1) / 2),
+        "colors": _packed(colors[near], "u1"),
+        "names": model.album.names,
+        "cameras": _packed(np.column_stack(views), "<f4"),
+    }
+
+
+def _histogram(models: list[Model]) -> dict[str, Any] | None:
+    errors = np.concatenate([np.empty(0), *(model.errors_px for model in models)])
+    errors = errors[np.isfinite(errors)]
+    if not len(errors):
+        return None
+    median, largest = np.percentile(errors[evenly(len(errors), 100_000)], [50, 99.5])
+    counts, edges = np.histogram(errors, 48, (0, max(largest, 0.01)))
+    return {"counts": counts.tolist(), "step": float(edges[1]), "median": float(median)}
+
+
+def _matrix(evidence: Evidence) -> dict[str, Any] | None:
+    """Verified matches by pair. With many photos, a cell is the best pair between two runs of them."""
+    if evidence.album is None or not len(evidence.pairs):
+        return None
+    step = -(-len(evidence.album) // MATRIX_CELLS)
+    names = evidence.album.names[::step]
+    first, second, matches = np.asarray(evidence.pairs, np.int64).T
+    cells = np.zeros((len(names), len(names)), np.int64)
+    np.maximum.at(cells, (first // step, second // step), np.minimum(matches, 65535))
+    return {"names": names, "step": step, "cells": _packed(np.maximum(cells, cells.T), "<u2")}
+
+
+def _thumbnails(
+    report: Report, evidence: Evidence, folder: Path | None, pool: ThreadPoolExecutor
+) -> list[Any]:
+    """Pairs of name and picture. Skipped files have none, and a copy uses its original's."""
+    albums = [model.album for model in evidence.models] + ([evidence.album] if evidence.album else [])
+    photos = list({photo.name: photo for album in albums for photo in album.photos}.values())
+    if folder is None or not photos:
+        return []
+    unplaced = {photo.name for photo in report.photos if photo.model is None}
+    wanted = [photo for photo in photos if photo.name in unplaced][: MOST_THUMBNAILS // 2]
+    others = [photo for photo in photos if photo.name not in unplaced]
+    wanted += [others[index] for index in evenly(len(others), MOST_THUMBNAILS - len(wanted))]
+    most_bytes = max(THUMBNAILS_BYTES // len(wanted), 1800)
+    side = min(int(2.3 * most_bytes**0.5), 256)
+
+    def make(name: str, orientation: int) -> tuple[str, str | None]:
+        path = photo_path(folder, name)
+        return name, thumbnail(path, orientation, side, most_bytes) if path else None
+
+    made = pool.map(lambda photo: make(photo.name, photo.orientation), wanted)
+    return [pair for pair in made if pair[1]]
+
+
+def _sample_photos(evidence: Evidence) -> list[int]:
+    """The photo that lost the most observations, and others spread over the album."""
+    if evidence.classified is None or evidence.removed is None or not len(evidence.classified):
+        return []
+    image = evidence.classified.image
+    read = np.flatnonzero(np.bincount(image))
+    worst = int(np.argmax(np.bincount(image, evidence.removed)[read]))
+    return [int(read[(worst + step) % len(read)]) for step in evenly(len(read), _SAMPLES)]
+
+
+def _sample(evidence: Evidence, image: int, folder: Path | None) -> dict[str, Any] | None:
+    if evidence.album is None or evidence.classified is None or evidence.removed is None:
+        return None
+    photo, camera = evidence.album.photos[image], evidence.album.camera_of(image)
+    path = photo_path(folder, photo.name) if folder else None
+    picture = thumbnail(path, photo.orientation, _SAMPLE_SIDE, SAMPLE_BYTES) if path else None
+    rows = np.flatnonzero(evidence.classified.image == image)
+    drawn = rows[evenly(len(rows), _SAMPLE_MARKS)]
+    marks = as_shown(evidence.classified.xy[drawn] / (camera.width, camera.height), photo.orientation)
+    return {
+        "name": photo.name,
+        "picture": picture,
+        "aspect": (camera.width / camera.height) ** (-1 if photo.orientation >= 5 else 1),
+        "read": len(rows),
+        "removed": int(evidence.removed[rows].sum()),
+        "keptMarks": _fixed_point(marks[~evidence.removed[drawn]]),
+        "removedMarks": _fixed_point(marks[evidence.removed[drawn]]),
+    }

@@ -1,0 +1,49 @@
+"""Small upright JPEGs of photos, as data URLs for the page."""
+
+import base64
+import io
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from resfm_cli.photos.decoding import read_rgb
+from resfm_cli.scene.arrays import Floats
+from resfm_cli.scene.errors import InputError
+
+# For each EXIF orientation, how the stored photo is shown: swap x and y, then mirror x, then mirror y.
+_SHOWN = {
+    2: (False, True, False),
+    3: (False, True, True),
+    4: (False, False, True),
+    5: (True, False, False),
+    6: (True, True, False),
+    7: (True, True, True),
+    8: (True, False, True),
+}
+_AS_STORED = (False, False, False)
+
+
+def thumbnail(path: Path, orientation: int, side: int, most_bytes: int) -> str | None:
+    """None when the file cannot be read: the page is written whatever became of the photos."""
+    try:
+        rgb = read_rgb(path, side)
+    except (InputError, OSError):
+        return None
+    swap, mirror_x, mirror_y = _SHOWN.get(orientation, _AS_STORED)
+    rgb = rgb.swapaxes(0, 1) if swap else rgb
+    picture = Image.fromarray(np.ascontiguousarray(rgb[:: -1 if mirror_y else 1, :: -1 if mirror_x else 1]))
+    while True:
+        encoded = io.BytesIO()
+        picture.save(encoded, "JPEG", quality=68, optimize=True)
+        if encoded.tell() <= most_bytes or max(picture.size) <= 16:
+            return "data:image/jpeg;base64," + base64.b64encode(encoded.getvalue()).decode()
+        shrink = 0.95 * (most_bytes / encoded.tell()) ** 0.5
+        picture = picture.resize((max(int(picture.width * shrink), 1), max(int(picture.height * shrink), 1)))
+
+
+def as_shown(shares: Floats, orientation: int) -> Floats:
+    """Positions given as shares of the stored photo's width and height, moved to the upright photo."""
+    swap, *mirror = _SHOWN.get(orientation, _AS_STORED)
+    shares = shares[:, ::-1] if swap else shares
+    return np.where(mirror, 1 - shares, shares)
