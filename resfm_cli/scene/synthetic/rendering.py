@@ -29,7 +29,7 @@ FOCAL_PER_LONG_SIDE = 0.9
 FISHEYE_FOCAL_PER_LONG_SIDE = 0.65
 SURVEY_HEIGHT_M = 36.0
 SENSOR_NOISE = 1.5  # Grey levels.
-BLOCKS_KEPT = 96  # About 3 MB each.
+BLOCKS_KEPT = 200  # Enough for one line of a survey of 1,000 photos.
 
 
 def render_scene(
@@ -52,7 +52,7 @@ def render_scene(
     if not 1 <= photos <= MAX_PHOTOS:
         raise InputError(f"Cannot render {photos} photos. Ask for 1 to {MAX_PHOTOS}.")
     camera, rng = _camera(camera_model, size), np.random.default_rng(seed)
-    poses = _survey(photos, camera, rng) if path == "survey" else _round_the_square(path, photos, rng)
+    poses = _survey(photos, camera, rng) if path == "survey" else _round_the_square(path, photos, camera, rng)
     album = Album(tuple(Photo(f"{index:04d}.jpg", 0) for index in range(photos)), (camera,))
     nothing = Tracks(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 2)))
     model = Model(album, poses, np.zeros((0, 3)), nothing)
@@ -79,7 +79,7 @@ def _camera(model: str, size: tuple[int, int]) -> Camera:
     return Camera(model, *size, (*plain.params[: -len(plain.distortion)], first, *plain.distortion[1:]))
 
 
-def _round_the_square(path: CameraPath, count: int, rng: Generator) -> Poses:
+def _round_the_square(path: CameraPath, count: int, camera: Camera, rng: Generator) -> Poses:
     steps = np.arange(count) - (count - 1) / 2
     if path == "panorama":
         forward = direction(np.pi / 2 + steps * np.radians(min(12, 360 / count)), -0.15)
@@ -89,7 +89,8 @@ def _round_the_square(path: CameraPath, count: int, rng: Generator) -> Poses:
     sway = 0.0 if path == "still" else 1.0
     # From higher up, the far-apart views of a ring have more in common.
     elevation = (0.85 if path == "ring" else 0.55) + sway * rng.normal(0, 0.03, count)
-    centres = direction(azimuth, elevation) * (42 + sway * rng.normal(0, 1.2, (count, 1)))
+    distance = 47 * camera.focal_px / camera.long_side  # The town fills the frame of any lens.
+    centres = direction(azimuth, elevation) * (distance + sway * rng.normal(0, 1.2, (count, 1)))
     targets = np.array([0, 0, 1.0]) + sway * rng.normal(0, 0.7, (count, 3))
     return Poses.from_centres(looking_along(targets - centres), centres)
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from numpy.random import Generator
 
-from resfm_cli.scene.arrays import Floats, Ints, dot, length, starts_of, unit
+from resfm_cli.scene.arrays import Bools, Floats, Ints, dot, length, starts_of, unit
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.limits import MAX_OBSERVATIONS, MAX_PHOTOS
@@ -26,6 +26,7 @@ PHOTO_SIZES = ((640, 480), (1024, 768), (1200, 800), (1280, 720), (1600, 900), (
 MIN_OBSERVATIONS_PER_CAMERA = 20
 MIN_PARALLAX_DEG = 1.5
 ATTEMPTS = 100
+TOP_UPS = 8
 
 
 class GeneratedScene(NamedTuple):
@@ -42,7 +43,10 @@ def generate_scene(
     outlier_share: float = 0.0,
     seed: int = 0,
 ) -> GeneratedScene:
-    """One connected scene in a random world frame. `observations_per_camera` is a mean, with outliers."""
+    """One connected scene in a random world frame. `observations_per_camera` is a mean, with outliers.
+
+    Under about six cameras, a high `outlier_share` has to overwrite inliers, and may leave too few.
+    """
     if layout not in LAYOUTS:
         raise InputError(f"There is no layout {layout!r}. Choose from {', '.join(LAYOUTS)}.")
     if not 3 <= cameras <= MAX_PHOTOS:
@@ -73,10 +77,20 @@ def _solvable_model(layout: Layout, cameras: int, per_camera: float, rng: Genera
         weights = np.exp(unevenness * np.clip(rng.normal(size=cameras), -2, 2))
         floor = min(per_camera, max(0.2 * per_camera, 80))
         budgets = np.rint(floor + (per_camera - floor) * weights / weights.mean()).astype(np.int64)
-        tracks, points = Observer(site, album, poses, rng).observe(budgets)
-        model = Model(album, poses, points, tracks)
-        if len(tracks) > 0.85 * budgets.sum() and _holds_together(model, min(per_camera / 15, 15)):
-            return model
+        observer = Observer(site, album, poses, rng)
+        tracks, points = observer.observe(budgets)
+        # Among thousands of cameras a few are always weak. They get more tracks, which beats a new site.
+        for _ in range(TOP_UPS):
+            model = Model(album, poses, points, tracks)
+            weak = _weak_cameras(model, min(per_camera / 15, 15))
+            if not weak.any():
+                return model
+            if weak.mean() > 0.3:
+                break
+            more, more_points = observer.observe(weak * round(per_camera))
+            track = np.append(tracks.track, more.track + len(points))
+            tracks = Tracks(np.append(tracks.image, more.image), track, np.vstack([tracks.xy, more.xy]))
+            points = np.vstack([points, more_points])
     raise InputError(
         f"No {layout} of {cameras} cameras holds together. Ask for more observations per camera."
     )
@@ -99,30 +113,28 @@ def _equip(site: Site, rng: Generator) -> tuple[Album, Poses]:
     return Album(photos, tuple(cameras)), poses
 
 
-def _holds_together(model: Model, min_shared: float) -> bool:
-    """Whether pairs that share enough tracks with parallax and a third view join all the cameras."""
+def _weak_cameras(model: Model, min_shared: float) -> Bools:
+    """Those that tracks with parallax and a third view do not tie firmly to the largest group."""
     tracks, count = model.observations, len(model.poses)
-    if tracks.lengths.max() < 3:
-        return False
     rays = unit(model.points[tracks.track] - model.poses.centres[tracks.image])
     from_first = dot(rays, rays[starts_of(tracks.lengths)[tracks.track]])
     wide = np.bincount(tracks.track, from_first < np.cos(np.radians(MIN_PARALLAX_DEG))) > 0
     firm = tracks.take((wide & (tracks.lengths >= 3))[tracks.track])
-    if np.bincount(firm.image, minlength=count).min() < 2 * min_shared:
-        return False
     first, second = firm.row_pairs(3)
     pairs, shared = np.unique(firm.image[first] * count + firm.image[second], return_counts=True)
-    return _connected(*np.divmod(pairs[shared >= min_shared], count), count)
+    group = _groups(*np.divmod(pairs[shared >= min_shared], count), count)
+    few = np.bincount(firm.image, minlength=count) < 2 * min_shared
+    return few | (group != np.bincount(group).argmax())
 
 
-def _connected(first: Ints, second: Ints, count: int) -> bool:
-    """Spreads the lowest label along the edges, which spares every caller the import of scipy."""
+def _groups(first: Ints, second: Ints, count: int) -> Ints:
+    """Connected components, found here to spare every caller the import of scipy."""
     label = np.arange(count)
     while (label[first] != label[second]).any():
         np.minimum.at(label, first, label[second])
         np.minimum.at(label, second, label[first])
         label = label[label]
-    return not label.any()
+    return label
 
 
 def _noise(tracks: Tracks, noise_px: float, rng: Generator) -> Floats:

@@ -36,8 +36,8 @@ class Observer:
     def observe(self, budgets: Ints) -> tuple[Tracks, Floats]:
         """Exact tracks and their points. The tracks that a photo starts hold about its budget of rows."""
         images, lengths, pixels, points = [], [], [], []
-        for source, budget in enumerate(budgets):
-            photos = self._neighbours(source)
+        for source in np.flatnonzero(budgets).tolist():
+            photos, budget = self._neighbours(source), budgets[source]
             for attempt in range(4):
                 candidates, normals = self._points(source, int(budget * (0.6 + attempt)) + 8)
                 seen, xy = self._follow(photos, candidates, normals, source)
