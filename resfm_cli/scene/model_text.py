@@ -1,5 +1,6 @@
 """Parsing COLMAP's text model files."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from resfm_cli.scene.text import content_lines, decode_text, split_fields, to_fl
 _SENSOR_TYPES = {"INVALID": -1, "CAMERA": CAMERA_SENSOR, "IMU": 1}
 # Nine numbers, then a name that may itself hold separators.
 _IMAGE_LINE = re.compile(r"((?:[^\s,;]++(?:\s*+[,;]\s*+|\s++)){9})(.+)")
-_IMAGE_LAYOUT = "IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME"
+_EXPECTED = "IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME, or triples of X Y POINT3D_ID, are expected"
 
 
 @contextmanager
@@ -84,11 +85,13 @@ def _image(line: str) -> ImageRecord:
     match = _IMAGE_LINE.fullmatch(line)
     fields = split_fields(match[1]) if match else []
     if not match or len(fields) != 9:
-        raise FormatError(f"{_IMAGE_LAYOUT}, or triples of X Y POINT3D_ID, are expected")
+        raise FormatError(_EXPECTED)
     name = match[2].rstrip(",;\t") or match[2]  # Spreadsheets pad short rows.
     if len(name) > 2 and name[0] == name[-1] == '"':
         name = name[1:-1]
     pose = tuple(map(to_float, fields[1:8]))
+    # A damaged line of keypoints must not pass for a photo whose name is a row of numbers.
+    require(name.strip("0123456789.eE+-,; \t") or abs(math.hypot(*pose[:4]) - 1) < 0.01, _EXPECTED)
     return ImageRecord(
         to_int(fields[0]), pose, to_int(fields[8]), name, np.empty((0, 2)), np.empty(0, np.int64)
     )

@@ -12,7 +12,7 @@ _HEADER = struct.Struct("<4sI")  # Magic, number of arrays.
 _ENTRY = struct.Struct("<H4sB")  # Length of the name, dtype, dimensions. Name, shape and values follow.
 _DTYPES = {
     dtype.str.encode().ljust(4): dtype
-    for dtype in (np.dtype(code).newbyteorder(order) for code in "?bBhHiIqQefdFD" for order in "<>")
+    for dtype in (np.dtype(order + code) for code in "?bBhHiIqQefdFD" for order in "<>")
 }
 _CODES = {dtype: code for code, dtype in _DTYPES.items()}
 

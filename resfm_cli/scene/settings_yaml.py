@@ -14,6 +14,9 @@ _TAG = "tag:yaml.org,2002:"
 
 
 class _Loader(yaml.SafeLoader):
+    def construct_text(self, node: yaml.ScalarNode) -> str:
+        return self.construct_scalar(node)
+
     def construct_number(self, node: yaml.ScalarNode) -> Any:
         """YAML 1.1 would read 010 as eight and 1:30 as ninety. They stay text, as dates do."""
         if ":" in node.value or re.fullmatch(r"[-+]?0[\d_]+", node.value):
@@ -23,7 +26,7 @@ class _Loader(yaml.SafeLoader):
 
 _Loader.add_constructor(f"{_TAG}int", _Loader.construct_number)
 _Loader.add_constructor(f"{_TAG}float", _Loader.construct_number)
-_Loader.add_constructor(f"{_TAG}timestamp", _Loader.construct_scalar)
+_Loader.add_constructor(f"{_TAG}timestamp", _Loader.construct_text)
 
 
 def parse_yaml(text: str) -> Any:

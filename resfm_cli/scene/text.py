@@ -52,7 +52,7 @@ def content_lines(text: str) -> Iterator[tuple[int, str]]:
 
 def split_fields(line: str) -> list[str]:
     """Split at spaces, tabs, commas and semicolons, up to a comment."""
-    line = line.partition("#")[0].translate(_SPACED)
+    line = line.partition("#")[0].partition("//")[0].translate(_SPACED)
     if "," not in line:
         return line.split()
     words = line.split()

@@ -61,7 +61,8 @@ def _check_version(file: Npz, path: Path) -> None:
     version = int(file.load("version", "whole numbers")) if "version" in file else 1
     if version > VERSION:
         raise InputError(
-            f"The tracks file {path} has version {version}, and this resfm reads up to {VERSION}. Upgrade resfm."
+            f"The tracks file {path} has version {version}, and this resfm reads up to {VERSION}. "
+            "Upgrade resfm."
         )
     require(version >= 1, f"there is no version {version}")
 

@@ -1,0 +1,35 @@
+"""Opening someone else's SQLite file without changing it or leaving anything beside it."""
+
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from resfm_cli.scene.atomic import writing
+
+
+@contextmanager
+def open_read_only(path: Path) -> Iterator[sqlite3.Connection]:
+    # A plain mode=ro will not do: it makes -wal and -shm files, and fails where it cannot.
+    path = path.resolve()
+    logs = [
+        log for log in (Path(f"{path}-wal"), Path(f"{path}-journal")) if log.is_file() and log.stat().st_size
+    ]
+    with ExitStack() as stack:
+        if not logs:
+            address = f"{path.as_uri()}?mode=ro&immutable=1"
+        elif Path(f"{path}-shm").is_file():  # A writer has it open, or was killed.
+            address = f"{path.as_uri()}?mode=ro&readonly_shm=1"
+        else:  # SQLite has to write in order to apply this log, so it gets a copy.
+            with writing(Path(tempfile.gettempdir())):
+                scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="resfm-")))
+                for file in (path, *logs):
+                    shutil.copyfile(file, scratch / file.name)
+            address = (scratch / path.name).as_uri()
+        connection = stack.enter_context(closing(sqlite3.connect(address, uri=True)))
+        connection.text_factory = lambda text: text.decode("utf-8", "surrogateescape")
+        connection.execute("PRAGMA trusted_schema = OFF")
+        connection.execute("BEGIN")  # Every query sees the same state, even beside a writer.
+        yield connection
