@@ -68,11 +68,13 @@ def _by_sensor(tags: Tags, size: tuple[int, int]) -> float | None:
 @cache
 def _known_sensor_mm(make: str, model: str) -> float | None:
     """Look up COLMAP's table of sensor widths. It is only reachable through a file, so it gets a tiny one."""
+    from PIL.TiffImagePlugin import IFDRational
+
     from resfm_cli.scene.native import pycolmap
 
-    exif, side, focal_mm = Image.Exif(), 64, 10.0
+    exif, side, focal_mm = Image.Exif(), 64, 10
     exif[Base.Make], exif[Base.Model] = make[:100], model[:100]
-    exif.get_ifd(IFD.Exif)[Base.FocalLength] = focal_mm
+    exif.get_ifd(IFD.Exif)[Base.FocalLength] = IFDRational(focal_mm)
     try:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "probe.jpg")

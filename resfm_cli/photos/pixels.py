@@ -50,12 +50,8 @@ def with_end_marker(jpeg: Image.Image, name: str) -> Image.Image:
     stream = getattr(jpeg, "fp", None)
     assert isinstance(stream, io.BytesIO)
     data = stream.getvalue()
-    if data.endswith(_JPEG_END):
-        return jpeg
-    # A fresh reader stops where the pixels begin, past any thumbnail and its end marker.
-    header = io.BytesIO(data)
-    fresh = type(jpeg)(header)  # type: ignore[call-arg]
-    if fresh.format == "MPO" or data.find(_JPEG_END, header.tell()) >= 0:
+    # Opening stops where the pixels begin, past any thumbnail and its end marker.
+    if data.endswith(_JPEG_END) or data.find(_JPEG_END, stream.tell()) >= 0:
         return jpeg
     probe = open_photo(data + _JPEG_END, name)
     probe.draft("L", (1, 1))

@@ -21,7 +21,7 @@ _FEW_FRAMES = 12  # With fewer than this, a second pass takes frames that lie cl
 @dataclass(frozen=True)
 class VideoOptions:
     # How far the picture moves between kept frames, as a share of its long side. 0 keeps every sharp frame.
-    motion: Annotated[float, Range(0, 0.5)] = 0.03
+    motion: Annotated[float, Range(0, 0.5)] = 0.02
     max_frames: Annotated[int, Range(_MIN_FRAMES, MAX_PHOTOS)] = 500
 
 
