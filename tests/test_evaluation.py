@@ -68,8 +68,8 @@ def test_auc_agrees_with_relative_poses_taken_pair_by_pair():
 
 
 def test_names_pair_across_operating_systems():
-    mac, windows = (small_model(names=[name, "b", "c"]) for name in ("x/e\u0301.jpg", "x\\\u00e9.jpg"))
-    assert evaluate_poses(mac, windows).registered == 3
+    mac, windows = (small_model(names=[name, "b", "c"]) for name in ("x/e\u0301.jpg", "x\\\udce9.jpg"))
+    assert [photo.name for photo in evaluate_poses(mac, windows).photos] == sorted(mac.album.names)
 
 
 def test_too_few_common_names_are_explained():

@@ -1,6 +1,5 @@
 """How far a model's poses are from a reference's. Photos are paired by name."""
 
-import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from resfm_cli.scene.arrays import Floats, dot, length, unit
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.model import Model
+from resfm_cli.scene.names import comparable_name
 from resfm_cli.scene.poses import Poses, Similarity, angle_deg, nearest_rotation, to_quaternion, transposed
 
 AUC_THRESHOLDS_DEG = (1, 3, 5)
@@ -69,10 +69,10 @@ def position_errors(centres: Floats, reference_centres: Floats) -> Floats:
     return length(Similarity.fit(centres, reference_centres).of_points(centres) - reference_centres)
 
 
-def _index_by_name(model: Model) -> dict[str, int]:
-    # macOS stores accents decomposed, and Windows separates folders with backslashes.
+def _index_by_name(model: Model) -> dict[str, tuple[str, int]]:
+    """Each photo's own name and index, under the name by which it is paired."""
     return {
-        unicodedata.normalize("NFC", name).replace("\\", "/"): index
+        comparable_name(name): (name, index)
         for index, photo in enumerate(model.album.photos)
         for name in (photo.name, *photo.copies)
     }
@@ -87,11 +87,12 @@ def _common_poses(model: Model, reference: Model) -> tuple[list[str], Poses, Pos
             f"photo names in common, and {_MIN_COMMON_PHOTOS} are needed. "
             "Check that they are of the same photos, under the same names."
         )
-    poses = model.poses.take(np.array([ours[name] for name in names]))
-    return names, poses, reference.poses.take(np.array([theirs[name] for name in names]))
+    poses = model.poses.take(np.array([ours[name][1] for name in names]))
+    reference_poses = reference.poses.take(np.array([theirs[name][1] for name in names]))
+    return [ours[name][0] for name in names], poses, reference_poses
 
 
-def _describe(names: dict[str, int]) -> str:
+def _describe(names: dict[str, tuple[str, int]]) -> str:
     return f"{len(names)} photos, such as {min(names)!r}" if names else "no photos"
 
 
