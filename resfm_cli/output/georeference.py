@@ -67,7 +67,7 @@ def moved_to(fixes: Fixes, enu: Floats) -> tuple[tuple[float, float, float], Sim
 
 
 def _fit_with_tilt(centres: Floats, fixes: Fixes, tilt_doubt_deg: float) -> Similarity | None:
-    """The full similarity, only if the fixes cover an area wide enough to level it better than the cameras."""
+    """The full similarity, if the fixes cover an area wide enough to level it better than the cameras."""
     source, target = centres[fixes.has_altitude], fixes.enu[fixes.has_altitude]
     if len(source) < 6 or np.ptp(target[:, 2]) == 0:  # Some phones repeat one altitude.
         return None
@@ -91,7 +91,7 @@ def _fit_on_the_map(source: Floats, target: Floats) -> Similarity:
 def _fit_robustly(
     fit: Callable[[Floats, Floats], Similarity], source: Floats, target: Floats, size: int, axes: int
 ) -> tuple[Similarity, Bools, float]:
-    """Least median over samples of `size`, then least squares. Also gives the inliers and typical distance."""
+    """Least median over samples of `size`, then least squares. With the inliers and typical distance."""
     # Above the median, so that it is never one of the sample's own, exactly fitted, points.
     rank = min((len(source) + size) // 2, len(source) - 1)
 

@@ -44,7 +44,8 @@ def plot_poses(model: Model, reference: Model, path: Path) -> None:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(figsize=(12, 6.5), layout="constrained")
-        left, right = figure.subfigures(1, 2)
+        halves = figure.add_gridspec(1, 2)
+        left, right = (figure.add_subfigure(half) for half in (halves[0], halves[1]))
         above, side = left.subplots(2, height_ratios=(5, 2))
         x, y, z = _plan_axes(reference)
         _draw_cameras(above, "From above", aligned, reference.poses, np.array([x, y]))

@@ -11,7 +11,7 @@ from resfm_cli.scene.model import Model
 _TOP = {1: (0, -1), 2: (0, -1), 3: (0, 1), 4: (0, 1), 5: (-1, 0), 6: (-1, 0), 7: (1, 0), 8: (1, 0)}
 _ROLL = 0.1  # The sine of the roll at which a photo stops counting as level.
 # Weights of what decides the pitch when all cameras face one way. The level horizons weigh 1.
-_HELD_UPRIGHT, _LEVEL_WALK = 0.003, 0.03
+_HELD_UPRIGHT, _LEVEL_PATH = 0.002, 0.06
 
 
 class Vertical(NamedTuple):
@@ -38,11 +38,13 @@ def find_vertical(model: Model) -> Vertical:
     right, top, forward = (axis[sample] for axis in shown_axes(model))
     centres = model.poses.centres - model.poses.centres.mean(axis=0)
     variances, directions = np.linalg.eigh(centres.T @ centres / len(centres))
+    normal, walk = directions[:, 0], directions[:, 2]
+    straight = variances[2] > 25 * variances[1]
+    flat = variances[1] > 25 * variances[0] and variances[1] > variances[2] / 100
 
     if _looks_straight_down(model, top, forward):
         # A survey is flown at one height, which is more exact than where its camera points.
-        normal, skyward = directions[:, 0], -unit(forward.mean(axis=0))
-        flat = variances[1] > 25 * variances[0] and variances[1] > variances[2] / 100
+        skyward = -unit(forward.mean(axis=0))
         return Vertical(
             normal * np.sign(normal @ skyward) if flat and abs(normal @ skyward) > 0.9 else skyward, 5
         )
@@ -55,14 +57,15 @@ def find_vertical(model: Model) -> Vertical:
         sign = -1 if sideways_up @ (top - forward).mean(axis=0) < 0 else 1
         up, right, top = sign * sideways_up, top, sign * sideways_top
 
-    walk = directions[:, 2] if variances[2] > 25 * variances[1] else np.zeros(3)
     for _ in range(4):
         weight = _levelness(right, top, up[None])[:, 0] + 1e-9
         horizons = (right.T * weight) @ right / weight.sum()
         held = unit(weight @ top)
         cost = horizons - _HELD_UPRIGHT * np.outer(held, held)
-        if abs(walk @ held) < 0.7:  # Otherwise it is a climb.
-            cost += _LEVEL_WALK * np.outer(walk, walk)
+        if flat and abs(normal @ held) > 0.45:  # Otherwise it is the scan of a wall.
+            cost -= _LEVEL_PATH * np.outer(normal, normal)
+        elif straight and abs(walk @ held) < 0.85:  # Otherwise it is a climb.
+            cost += _LEVEL_PATH * np.outer(walk, walk)
         up = np.linalg.eigh(cost)[1][:, 0]
         up = -up if up @ held < 0 else up
     faces_many_ways = np.linalg.eigvalsh(horizons)[1] > 0.05

@@ -22,7 +22,7 @@ function matrixChart({ names, step, cells }) {
     type: "heatmap", x0: 1, dx: step, y0: 1, dy: step, hoverongaps: false, hoverinfo: "text",
     z: grid((value) => (value ? Math.log10(value) : null)),
     text: grid((value, row, column) => (value ? `${labels[row]}<br>${labels[column]}<br>${value} matches` : "")),
-    colorscale: [[0, "#cfdcff"], [0.55, "#4f79f0"], [1, "#172a78"]],
+    colorscale: [[0, themed("few")], [0.55, "#4f79f0"], [1, themed("many")]],
     colorbar: { thickness: 10, outlinewidth: 0, tickvals: ticks.map(Math.log10), ticktext: ticks.map(count) },
   };
   const about = step > 1 ? `The best pair between runs of ${step} photos.` : "Verified matches for each pair of photos.";

@@ -34,9 +34,10 @@ function tracesOf(cloud) {
     `rgb(${Array.from(colors.subarray(3 * index, 3 * index + 3), (value) => Math.round(36 + 0.86 * value))})`);
   const stroke = viewer.frusta.flatMap(({ vertices }) => [...FRUSTUM_STROKE.map((at) => vertices[at]), [null, null, null]]);
   const [lineX, lineY, lineZ] = [0, 1, 2].map((axis) => stroke.map((vertex) => vertex[axis]));
+  const size = (length < 5000 ? 1.4 : 0.9) * Math.min(1, Math.max(0.6, viewer.plot.clientWidth / 900));
   const common = { type: "scatter3d", hoverinfo: "skip" };
   return [
-    { ...common, mode: "markers", x, y, z, marker: { color, symbol: "square", size: length < 5000 ? 1.6 : 1, line: { width: 0 } } },
+    { ...common, mode: "markers", x, y, z, marker: { color, symbol: "square", size, line: { width: 0 } } },
     { ...common, mode: "lines", x: lineX, y: lineY, z: lineZ, line: { color: "#ff9147", width: 2 }, visible: viewer.showCameras },
   ];
 }

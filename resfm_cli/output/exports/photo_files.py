@@ -1,6 +1,5 @@
 """The photos of an export: undistorted, with their masks and reduced copies."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -17,6 +16,7 @@ from resfm_cli.photos.masks import find_mask
 from resfm_cli.scene.arrays import Bytes, Floats
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.errors import InputError
+from resfm_cli.scene.parallel import in_threads
 from resfm_cli.scene.photo import Album
 from resfm_cli.scene.progress import Progress
 
@@ -57,7 +57,7 @@ class PhotoFiles:
 
 def find_sources(album: Album, images: Path, masks: Path | None, threads: int) -> list[Source]:
     if masks is not None and not masks.is_dir():
-        raise InputError(f"The mask folder {masks} is missing: put it back, or name it with --masks.")
+        raise InputError(f"The mask folder {masks} is missing: put it back where the run found it.")
 
     def find(image: int) -> Source:
         name, camera = album.names[image], album.camera_of(image)
@@ -68,8 +68,7 @@ def find_sources(album: Album, images: Path, masks: Path | None, threads: int) -
         keep = read_mask(path, mask_path)
         return Source(path, camera, mask_path, keep is not None and not keep.all())
 
-    with ThreadPoolExecutor(_workers(album, threads)) as pool:
-        return list(pool.map(find, range(len(album))))
+    return list(in_threads(find, range(len(album)), _workers(album, threads)))
 
 
 def write_photos(
@@ -89,10 +88,9 @@ def write_photos(
         _check_size(source, pinhole, rgb)
         _write_photo(source, rgb, cached_pixels(source.camera, pinhole), files[image], folder)
 
-    with ThreadPoolExecutor(workers) as pool:
-        # Camera by camera, so that each one's map is worked out once.
-        for _ in pool.map(write, np.argsort(pinholes.camera_index, kind="stable")):
-            progress.advance()
+    # Camera by camera, so that each one's map is worked out once.
+    for _ in in_threads(write, np.argsort(pinholes.camera_index, kind="stable").tolist(), workers):
+        progress.advance()
 
 
 def _workers(album: Album, threads: int) -> int:
@@ -117,9 +115,8 @@ def _write_photo(source: Source, rgb: Bytes, pixels: Floats, files: PhotoFiles, 
 
     photo = Image.fromarray(undistort(rgb, cv2.INTER_CUBIC))
     mask = Image.new("L", photo.size, 255) if files.masks else None
-    if source.masked:
-        keep = np.where(read_mask(source.path, source.mask_path), np.uint8(255), np.uint8(0))
-        mask = Image.fromarray(undistort(keep, cv2.INTER_LINEAR))
+    if source.masked and (keep := read_mask(source.path, source.mask_path)) is not None:
+        mask = Image.fromarray(undistort(keep * np.uint8(255), cv2.INTER_LINEAR))
     for factor, path in files.images.items():
         reduced = photo.reduce(factor)
         if mask is not None:
