@@ -28,7 +28,10 @@ def products(queries: Layout, stored: Layout) -> Iterator[tuple[slice, slice]]:
     for cell in np.flatnonzero(np.diff(stored.bounds)):
         end = int(queries.bounds[cell + 1])
         for start in range(queries.bounds[cell], end, _MOST_QUERIES):
-            yield slice(start, min(start + _MOST_QUERIES, end)), slice(*stored.bounds[cell : cell + 2].tolist())
+            yield (
+                slice(start, min(start + _MOST_QUERIES, end)),
+                slice(*stored.bounds[cell : cell + 2].tolist()),
+            )
 
 
 def merge(nearest: Nearest, query: Ints, found: Nearest) -> None:

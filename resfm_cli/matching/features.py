@@ -1,10 +1,12 @@
 """SIFT keypoints with RootSIFT descriptors of 7 bits."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
-from resfm_cli.matching.cells import nearest_cells
+from resfm_cli.matching.cells import CELL_COUNT, nearest_cells
+from resfm_cli.matching.layout import STORED_BLOCK, Layout
 from resfm_cli.matching.options import FeatureOptions
 from resfm_cli.scene.arrays import Arrays, Bools, Bytes, Floats
 
@@ -23,6 +25,10 @@ class Features:
 
     def __len__(self) -> int:
         return len(self.xy)
+
+    @cached_property
+    def by_cell(self) -> Layout:
+        return Layout.of(self.descriptors, self.cell[:, None], CELL_COUNT, STORED_BLOCK)
 
     def arrays(self) -> Arrays:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -30,8 +30,9 @@ def choose_kernel(device: str) -> Kernel:
 
 
 def stored_layout(features: Features, options: MatchOptions) -> Layout:
-    cells = features.cell if options.search == "cells" else np.zeros(len(features), np.uint8)
-    return Layout.of(features.descriptors, cells[:, None], CELL_COUNT, STORED_BLOCK)
+    if options.search == "cells":
+        return features.by_cell
+    return Layout.of(features.descriptors, np.zeros((len(features), 1), np.uint8), CELL_COUNT, STORED_BLOCK)
 
 
 class Searcher:

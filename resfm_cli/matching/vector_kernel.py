@@ -83,7 +83,9 @@ class _Writer:
         signature = ir.FunctionType(ir.VoidType(), [_I32, *[_I32.as_pointer()] * 9])
         function = ir.Function(self.module, signature, "search")
         self.code = code = ir.IRBuilder(function.append_basic_block())
-        blocks, self.queries, self.keypoint, cells, self.stored, self.bias, bounds, *self.nearest = function.args
+        blocks, self.queries, self.keypoint, cells, self.stored, self.bias, bounds, *self.nearest = (
+            function.args
+        )
         parts = range(QUERY_BLOCK // self.lanes)
         self.sums = [[code.alloca(self.vector) for _ in parts] for _ in range(self.rows)]
         self.top = [[code.alloca(self.vector) for _ in Nearest._fields] for _ in parts]
@@ -120,7 +122,9 @@ class _Writer:
         as_bytes, shorts = ir.VectorType(_I8, 32), ir.VectorType(_I16, 16)
         operands = (self.code.bitcast(operand, as_bytes) for operand in (first, second))
         pairs = self._call("llvm.x86.avx2.pmadd.ub.sw", shorts, *operands)
-        return self.code.add(total, self._call("llvm.x86.avx2.pmadd.wd", self.vector, pairs, shorts([1] * 16)))
+        return self.code.add(
+            total, self._call("llvm.x86.avx2.pmadd.wd", self.vector, pairs, shorts([1] * 16))
+        )
 
     def _keep_best_two(self, slot: Any) -> None:
         for row, sums in enumerate(self.sums):

@@ -47,7 +47,9 @@ def verify_matches(
     if any(camera.fisheye and not camera.fixed for camera in cameras):
         max_error *= 3  # Lines are only roughly straight until the focal length is known.
     ransac = {"max_epipolar_error": max_error / 2, "min_iterations": 30, "max_iterations": 300}
-    fundamental, _ = poselib.estimate_fundamental(first[sample], second[sample], ransac, {"max_iterations": 5})
+    fundamental, _ = poselib.estimate_fundamental(
+        first[sample], second[sample], ransac, {"max_iterations": 5}
+    )
     fits = sampson_errors(fundamental, homogeneous(first), homogeneous(second)) < max_error
     passed = fundamental.any() and fits.sum() >= options.min_matches and fits[sample].sum() >= _MIN_COHERENT
     return Verified(matches[fits] if passed else matches[:0], still)

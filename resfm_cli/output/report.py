@@ -3,16 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from resfm_cli.scene.reasons import Reason, Verdict
+
 REPORT_VERSION = 1
-
-Verdict = Literal["good", "doubtful", "failed"]
-
-
-@dataclass(frozen=True)
-class Reason:
-    code: str  # Stable, for programs.
-    message: str
-    remedy: str
 
 
 @dataclass(frozen=True)

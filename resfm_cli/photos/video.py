@@ -4,25 +4,15 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated
 
 from resfm_cli.photos.formats import HEAD_BYTES, VIDEO_SUFFIXES, photo_format, printable
 from resfm_cli.photos.frame_folder import FrameFolder, frame_name
+from resfm_cli.photos.options import MIN_FRAMES, VideoOptions
 from resfm_cli.scene.arrays import evenly
 from resfm_cli.scene.errors import InputError, ReconstructionError
-from resfm_cli.scene.limits import MAX_PHOTOS
-from resfm_cli.scene.options import Range
 from resfm_cli.scene.progress import Progress
 
-_MIN_FRAMES = 3
 _FEW_FRAMES = 12  # With fewer than this, a second pass takes frames that lie closer together.
-
-
-@dataclass(frozen=True)
-class VideoOptions:
-    # How far the picture moves between kept frames, as a share of its long side. 0 keeps every sharp frame.
-    motion: Annotated[float, Range(0, 0.5)] = 0.02
-    max_frames: Annotated[int, Range(_MIN_FRAMES, MAX_PHOTOS)] = 500
 
 
 @dataclass(frozen=True)
@@ -83,16 +73,16 @@ def _extract(video: Path, staging: Path, options: VideoOptions, progress: Progre
                 reader.upright(frame).save(staging / names[-1], quality=95)
         if (
             len(names) >= min(_FEW_FRAMES, options.max_frames, reader.decoded / 2)
-            and len(names) >= _MIN_FRAMES
+            and len(names) >= MIN_FRAMES
         ):
             break
 
-    if reader.decoded < _MIN_FRAMES:
+    if reader.decoded < MIN_FRAMES:
         raise InputError(
-            f"only {reader.decoded} frames of {printable(video)} can be decoded, and at least {_MIN_FRAMES} "
+            f"only {reader.decoded} frames of {printable(video)} can be decoded, and at least {MIN_FRAMES} "
             "are needed; copy it again, or convert it to H.264"
         )
-    if len(names) < _MIN_FRAMES:
+    if len(names) < MIN_FRAMES:
         cause = "the camera stood still, so there is no parallax" if names else "the picture has no texture"
         raise ReconstructionError(
             f"in {printable(video)} {cause}; film a well-lit, textured subject while walking round it"

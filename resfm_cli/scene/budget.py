@@ -16,7 +16,9 @@ def choose_observations(
     if np.bincount(tracks.image, minlength=1).max() <= per_photo:
         return np.ones(len(tracks), bool)
     # One order of tracks for all photos, so that they mostly pick the same ones.
-    priority = (rng.exponential(size=tracks.track_count) / np.clip(tracks.lengths - 1.8, 0.1, _LONG_ENOUGH))[tracks.track]
+    priority = (rng.exponential(size=tracks.track_count) / np.clip(tracks.lengths - 1.8, 0.1, _LONG_ENOUGH))[
+        tracks.track
+    ]
     needed = rank_within(tracks.image, priority) < per_photo * 2 // 3
     needed |= _bridges(tracks, photo_count, priority, max(per_photo // 6, 10))
     chosen = np.flatnonzero((np.bincount(tracks.track, needed) > 0)[tracks.track])

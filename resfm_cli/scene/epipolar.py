@@ -8,7 +8,9 @@ from resfm_cli.scene.arrays import Floats, dot, length, unit
 def sampson_errors(fundamental: Floats, first: Floats, second: Floats) -> Floats:
     """Distances of homogeneous points (z = 1) from one epipolar geometry, in their own units."""
     line_in_second, line_in_first = first @ fundamental.T, second @ fundamental
-    slope = dot(line_in_second[:, :2], line_in_second[:, :2]) + dot(line_in_first[:, :2], line_in_first[:, :2])
+    slope = dot(line_in_second[:, :2], line_in_second[:, :2]) + dot(
+        line_in_first[:, :2], line_in_first[:, :2]
+    )
     return np.abs(dot(second, line_in_second)) / np.sqrt(slope + 1e-300)
 
 

@@ -12,7 +12,9 @@ from resfm_cli.scene.tracks import Tracks
 
 def adjacency(edges: Ints, size: int, values: Floats | None = None) -> Any:
     values = np.ones(len(edges)) if values is None else values
-    return sparse.csr_array((values, (edges[:, 0].astype(np.int32), edges[:, 1].astype(np.int32))), (size, size))
+    return sparse.csr_array(
+        (values, (edges[:, 0].astype(np.int32), edges[:, 1].astype(np.int32))), (size, size)
+    )
 
 
 def components(edges: Ints, size: int) -> Ints:
@@ -53,7 +55,9 @@ def find(keys: Ints, wanted: Ints) -> Ints:
 
 def shared_tracks(tracks: Tracks, size: int) -> tuple[Ints, Ints]:
     """The pairs of photos that share tracks, in order, and how many each shares."""
-    seen = sparse.csr_array((np.ones(len(tracks), np.int32), (tracks.track, tracks.image)), (tracks.track_count, size))
+    seen = sparse.csr_array(
+        (np.ones(len(tracks), np.int32), (tracks.track, tracks.image)), (tracks.track_count, size)
+    )
     shared = sparse.triu(seen.T @ seen, k=1).tocoo()
     order = np.lexsort((shared.col, shared.row))
     return np.column_stack([shared.row, shared.col])[order].astype(np.int64), shared.data[order]

@@ -5,7 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Bools, Floats, Ints, dot, length, rank_within, ranges, starts_of, sum_by, unit
+from resfm_cli.scene.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    dot,
+    length,
+    ranges,
+    rank_within,
+    starts_of,
+    sum_by,
+    unit,
+)
 from resfm_cli.scene.epipolar import depths_along_first
 from resfm_cli.scene.model import reprojection_errors_px
 from resfm_cli.scene.photo import Album

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 from resfm_cli.scene.arrays import Bools, Floats, Ints
 from resfm_cli.scene.matches import Matches
@@ -23,5 +24,5 @@ class ViewGraph:
         return self.matches.edges
 
     @cached_property
-    def strength(self) -> Ints:
-        return self.matches.counts
+    def agreeing(self) -> Matches:
+        return Matches(self.matches.keypoints, list(compress(self.matches.pairs, self.agrees)))

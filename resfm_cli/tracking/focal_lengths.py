@@ -28,7 +28,9 @@ def estimate_focal_lengths(album: Album, matches: Matches, threads: int) -> Albu
     lens_of_camera = dict(zip(album.camera_index.tolist(), album.lens_index.tolist(), strict=True))
     return album.with_cameras(
         [
-            camera.with_focal(found[lens_of_camera[index]], "pairs") if lens_of_camera.get(index) in found else camera
+            camera.with_focal(found[lens_of_camera[index]], "pairs")
+            if lens_of_camera.get(index) in found
+            else camera
             for index, camera in enumerate(album.cameras)
         ]
     )
@@ -69,8 +71,12 @@ def _fundamental(album: Album, matches: Matches, pair: PairMatches) -> tuple[Flo
     error = 1.5 * album.pixel_scale[pair.first] / cameras[0].long_side
     ransac = {"max_epipolar_error": error, "max_reproj_error": 2 * error, "min_iterations": 20}
     refinement = {"loss_scale": error / 2, "max_iterations": 10}
-    fundamental, fit = poselib.estimate_fundamental(first, second, ransac | {"max_iterations": 300}, refinement)
-    _, plane = poselib.estimate_homography(first, second, ransac | {"max_iterations": 30}, {"max_iterations": 1})
+    fundamental, fit = poselib.estimate_fundamental(
+        first, second, ransac | {"max_iterations": 300}, refinement
+    )
+    _, plane = poselib.estimate_homography(
+        first, second, ransac | {"max_iterations": 30}, {"max_iterations": 1}
+    )
     off_plane = fit["num_inliers"] - plane["num_inliers"]
     usable = off_plane > max(0.15 * fit["num_inliers"], 8) and np.isfinite(fundamental).all()
     return fundamental, min(off_plane / 60, 1.0) if usable else 0.0

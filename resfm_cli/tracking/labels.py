@@ -5,6 +5,7 @@ import numpy as np
 from resfm_cli.scene.arrays import Bools, Ints, members_of, rank_within
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.model import Model
+from resfm_cli.scene.names import comparable_name
 from resfm_cli.scene.photo import Album
 from resfm_cli.scene.tracks import TrackedScene, Tracks
 from resfm_cli.scene.triangulation import triangulate
@@ -20,14 +21,15 @@ def label_observations(scene: TrackedScene, model: Model) -> tuple[Bools, Bools]
     corresponding track of the model. Where the model has none, because it holds no points or came
     from other keypoints, the track's largest agreeing set stands in.
     """
-    posed = {name: image for image, name in enumerate(model.album.names)}
-    ours = np.array([image for image, name in enumerate(scene.album.names) if name in posed], np.int64)
+    posed = {comparable_name(name): image for image, name in enumerate(model.album.names)}
+    names = [comparable_name(name) for name in scene.album.names]
+    ours = np.array([image for image, name in enumerate(names) if name in posed], np.int64)
     if len(ours) < 2:
         raise InputError(
             f"The model and the tracks share {len(ours)} photo names, such as {model.album.names[:1]} "
             f"against {scene.album.names[:1]}. Use a model of the same photos."
         )
-    theirs = np.array([posed[scene.album.names[image]] for image in ours])
+    theirs = np.array([posed[names[image]] for image in ours])
     shared, rows = scene.tracks.among(ours, len(scene.album))
     enlargement = _sizes(model.album, theirs) / _sizes(scene.album, ours)
     tracks = Tracks(theirs[shared.image], shared.track, shared.xy * enlargement[shared.image])

@@ -24,7 +24,12 @@ class RelativePose(NamedTuple):
 
 
 def fit_relative_pose(
-    album: Album, matches: Matches, pair: PairMatches, max_error_px: float, start: Floats | None = None, seed: int = 0
+    album: Album,
+    matches: Matches,
+    pair: PairMatches,
+    max_error_px: float,
+    start: Floats | None = None,
+    seed: int = 0,
 ) -> RelativePose:
     """By RANSAC, or by refining the rotation `start` when one is given."""
     images = [pair.first, pair.second]

@@ -32,13 +32,17 @@ def refine_rotations(
 ) -> Floats:
     """Reweighted least squares with a redescending loss, one step for each scale."""
     rows = np.arange(len(edges)).repeat(2)
-    difference = sparse.csr_array((np.tile([-1.0, 1.0], len(edges)), (rows, edges.ravel())), (len(edges), len(rotation)))
+    difference = sparse.csr_array(
+        (np.tile([-1.0, 1.0], len(edges)), (rows, edges.ravel())), (len(edges), len(rotation))
+    )
     for scale in np.radians(scales_deg):
         residual = to_rotation_vector(_misclosure(edges, relative, rotation))
         weight = np.minimum(strength / 500, 1) / (1 + (length(residual) / scale) ** 2) ** 2
         weighted = difference.T.multiply(weight)
         laplacian = weighted @ difference + 1e-9 * sparse.eye_array(len(rotation))
-        step = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(weighted @ residual)
+        step = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(
+            weighted @ residual
+        )
         rotation = rotation @ from_rotation_vector(step)
     return rotation
 
@@ -67,6 +71,10 @@ def _closed_share(edges: Ints, relative: Floats, strength: Floats, size: int) ->
     third, edge = neighbours[edges[:, 0]].ravel(), np.arange(len(edges)).repeat(_TRIANGLES)
     real = (third != first) & (find_edges(edges, second, third) >= 0)
     first, second, third, edge = first[real], second[real], third[real], edge[real]
-    around = _directed(edges, relative, third, first)[0] @ _directed(edges, relative, second, third)[0] @ relative[edge]
+    around = (
+        _directed(edges, relative, third, first)[0]
+        @ _directed(edges, relative, second, third)[0]
+        @ relative[edge]
+    )
     closed = np.trace(around, axis1=1, axis2=2) > 1 + 2 * np.cos(np.radians(_CLOSED_DEG))
     return (np.bincount(edge, closed, len(edges)) + 0.5) / (np.bincount(edge, minlength=len(edges)) + 1)

@@ -17,7 +17,12 @@ _UNCALIBRATED_SLACK = 2.5
 
 
 def build_view_graph(
-    album: Album, matches: Matches, options: ViewGraphOptions, threads: int = 1, seed: int = 0, progress: Progress = SILENT
+    album: Album,
+    matches: Matches,
+    options: ViewGraphOptions,
+    threads: int = 1,
+    seed: int = 0,
+    progress: Progress = SILENT,
 ) -> ViewGraph:
     slack = 1.0 if all(camera.fixed for camera in album.cameras) else _UNCALIBRATED_SLACK
 
@@ -47,7 +52,9 @@ def build_view_graph(
         # A view of a plane has two relative poses. Give the one that the other pairs suggest a chance.
         for index in np.flatnonzero(disagreement_deg(edges, relative, rotation) > limit_deg / 2):
             pose = fit(pairs[index], rotation[edges[index, 1]] @ rotation[edges[index, 0]].T)
-            if np.sum(pose.errors_px < options.max_error_px) >= max(0.9 * strength[index], options.min_matches):
+            if np.sum(pose.errors_px < options.max_error_px) >= max(
+                0.9 * strength[index], options.min_matches
+            ):
                 poses[index], relative[index] = pose, pose.rotation
         rotation = refine_rotations(edges, relative, strength, rotation, (3, 2, 2))
     return ViewGraph(

@@ -1,0 +1,3 @@
+from resfm_cli.cli.main import main
+
+main()

@@ -1,0 +1,138 @@
+"""The default adjustment: tightening rounds on a budget of observations, then one on many."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from resfm_cli.adjustment.bundle import Solve
+from resfm_cli.adjustment.options import AdjustmentOptions
+from resfm_cli.adjustment.placement import Placement
+from resfm_cli.adjustment.registration import register_photos
+from resfm_cli.adjustment.support import rigid_photos, uncertain_photos
+from resfm_cli.scene.arrays import Bools
+from resfm_cli.scene.budget import choose_observations
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.progress import Progress
+from resfm_cli.scene.tracks import Tracks
+from resfm_cli.scene.triangulation import Triangulation, ray_spread_deg
+
+_LOOSE_FACTORS = (4.0, 2.0)
+_MIN_ADJUSTED_ANGLE_DEG = 0.2  # Points nearer to infinity make the normal equations singular.
+_FINAL_OBSERVATIONS = 40_000  # Large scenes get fewer for each photo, down to a quarter.
+_MAX_GROWTH_ROUNDS = 60
+
+
+class Rounds:
+    def __init__(self, options: AdjustmentOptions, seed: int, progress: Progress) -> None:
+        self._options, self._seed, self._progress = options, seed, progress
+        self._rng = np.random.default_rng(seed)
+
+    def polish(self, placement: Placement, start: Model) -> Placement:
+        """Adjust the network's own cameras and points, on the observations that it kept."""
+        tracks = start.observations
+        usable = (
+            np.isfinite(start.errors_px)
+            & (ray_spread_deg(start.poses, start.points, tracks) > _MIN_ADJUSTED_ANGLE_DEG)[tracks.track]
+        )
+        return placement.adjusted(
+            tracks, start.points, usable, Solve(loss_scale_px=2.0, tolerance=1e-2, distortion=False)
+        )
+
+    def tighten(self, placement: Placement, tracks: Tracks) -> Placement:
+        """From the network's cameras to ones that are right to about a pixel."""
+        sample = self._sample(placement, tracks, self._options.round_observations_per_photo)
+        for factor in _LOOSE_FACTORS:
+            limit_px = self._options.max_error_px * factor
+            seen, structure = placement.triangulated(sample, limit_px)
+            placement = self._adjust(
+                placement, seen, structure, Solve(loss_scale_px=limit_px / 8, tolerance=3e-3)
+            )
+            seen, structure = placement.triangulated(sample, limit_px / 2)
+            weak = _misfits(placement, seen, structure)
+            if weak.any():
+                placement, _ = register_photos(
+                    placement, tracks, weak, self._options.min_observations, self._seed
+                )
+        return placement
+
+    def finish(self, placement: Placement, tracks: Tracks) -> tuple[Placement, Model]:
+        """Place the photos that are still loose, adjust once more, and leave out what is weakly held."""
+        options = self._options
+        seen, structure = placement.triangulated(tracks, options.max_error_px)
+        held = rigid_photos(placement, seen.take(structure.inlier), options.min_observations)
+        if not held.all():
+            grown = self._grow(replace(placement, placed=held), tracks)
+            # A photo that could not be registered keeps its pose, in case the new ones now hold it.
+            placement = replace(
+                grown, placed=grown.placed | (placement.placed if grown.placed.sum() == held.sum() else False)
+            )
+            seen, structure = placement.triangulated(tracks, options.max_error_px)
+        most = options.final_observations_per_photo
+        per_photo = int(np.clip(_FINAL_OBSERVATIONS / max(placement.placed.sum(), 1), most / 4, most))
+        usable = np.flatnonzero(seen.in_long_tracks(_adjustable(seen, structure), 2))
+        if len(usable):
+            rows = np.zeros(len(seen), bool)
+            rows[usable] = choose_observations(
+                seen.take(usable), len(held), per_photo, self._rng, max_views=12
+            )
+            placement = placement.adjusted(
+                seen, structure.points, rows, Solve(loss_scale_px=0.5, iterations=30)
+            )
+        self._progress.advance()
+
+        seen, structure = placement.triangulated(tracks, options.max_error_px)
+        rows = structure.inlier & (structure.angle_deg >= options.min_angle_deg)[seen.track]
+        # Two views cannot outvote a wrong match, so they must fit more closely.
+        close = structure.errors_px < options.max_error_px / 4 * placement.album.pixel_scale[seen.image]
+        rows = seen.in_long_tracks(rows, 3) | seen.in_long_tracks(rows & close, 2)
+        placement = replace(
+            placement,
+            placed=placement.placed & ~uncertain_photos(placement, seen.take(rows), structure.points),
+        )
+        placement = replace(
+            placement, placed=rigid_photos(placement, seen.take(rows), options.min_observations)
+        )
+        return placement, placement.model(seen, structure.points, rows)
+
+    def _grow(self, placement: Placement, tracks: Tracks) -> Placement:
+        adjusted_at = placement.placed.sum()
+        for _ in range(_MAX_GROWTH_ROUNDS):
+            placement, found = register_photos(
+                placement, tracks, ~placement.placed, self._options.min_observations, self._seed
+            )
+            if placement.placed.sum() > adjusted_at * (
+                1.1 if found.any() and not placement.placed.all() else 1
+            ):
+                sample = self._sample(placement, tracks, self._options.round_observations_per_photo)
+                placement = self._adjust(
+                    placement,
+                    *placement.triangulated(sample, 2 * self._options.max_error_px),
+                    Solve(tolerance=3e-3),
+                )
+                adjusted_at = placement.placed.sum()
+            if not found.any() or placement.placed.all():
+                break
+        return placement
+
+    def _sample(self, placement: Placement, tracks: Tracks, per_photo: int) -> Tracks:
+        tracks = tracks.take(tracks.in_long_tracks(placement.placed[tracks.image], 2))
+        return tracks.take(choose_observations(tracks, len(placement.album), per_photo, self._rng))
+
+    def _adjust(
+        self, placement: Placement, tracks: Tracks, structure: Triangulation, solve: Solve
+    ) -> Placement:
+        placement = placement.adjusted(tracks, structure.points, _adjustable(tracks, structure), solve)
+        self._progress.advance()
+        return placement
+
+
+def _adjustable(tracks: Tracks, structure: Triangulation) -> Bools:
+    return structure.inlier & (structure.angle_deg > _MIN_ADJUSTED_ANGLE_DEG)[tracks.track]
+
+
+def _misfits(placement: Placement, tracks: Tracks, structure: Triangulation) -> Bools:
+    """Photos with a far smaller share of their observations confirmed by two others than is usual."""
+    size, long = len(placement.album), tracks.lengths[tracks.track] >= 3
+    confirmed = np.bincount(tracks.image, tracks.in_long_tracks(structure.inlier, 3), size)
+    share = confirmed / np.maximum(np.bincount(tracks.image, long, size), 1)
+    return placement.placed & (share < 0.5 * np.median(share[placement.placed]))

@@ -1,0 +1,160 @@
+"""Judge a model by evidence that it did not choose: the verified pairs, as they were before it.
+
+A folded model can keep nearly all of its own observations at under a pixel.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from resfm_cli.scene.arrays import Bools, Floats, Ints, evenly, length, median_by, members_of, unit
+from resfm_cli.scene.epipolar import depths_along_first, ray_errors
+from resfm_cli.scene.graphs import components, shared_tracks, strongest_forest
+from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.reasons import Reason, Verdict
+from resfm_cli.scene.triangulation import ray_spread_deg
+
+_SAMPLE = 40
+_CONTRADICTED_PX = 4.0
+_STRONG_MATCHES = 100
+_DOUBTFUL_SHARE, _FAILED_SHARE = 0.10, 0.40
+_SCALE_JUMP = np.log(1.15)
+_WEAK_LINK_POINTS = 20
+_DOUBTFUL_ANGLE_DEG = 1.5
+_MORE_PHOTOS = "Add photos that overlap both sides, and reconstruct again."
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: Verdict
+    reasons: list[Reason]
+    explained_matches: int  # Of two tries at one scene, the one that explains more is the better.
+
+
+class _Finding(NamedTuple):
+    verdict: Verdict
+    reason: Reason
+
+
+def judge(model: Model, matches: Matches) -> Judgement:
+    """`matches` are the verified ones between the model's photos, in its numbering."""
+    if not matches.pairs or not len(model.points):
+        return Judgement("failed", [Reason("no_structure", "The photos fix no 3D points.", _MORE_PHOTOS)], 0)
+    contradicted = _pair_errors_px(model, matches) > _CONTRADICTED_PX
+    tree = strongest_forest(matches.edges, matches.counts, len(model.album))
+    checks = (
+        _contradictions(model, matches, contradicted, tree),
+        _scale_jumps(model, matches, tree[~contradicted[tree]]),
+        _weak_link(model),
+        _parallax(model),
+    )
+    findings = [finding for finding in checks if finding]
+    verdicts = {finding.verdict for finding in findings}
+    verdict: Verdict = "failed" if "failed" in verdicts else "doubtful" if verdicts else "good"
+    return Judgement(
+        verdict, [finding.reason for finding in findings], int(matches.counts[~contradicted].sum())
+    )
+
+
+def _world_rays(model: Model, image: Ints, xy: Floats) -> Floats:
+    return model.poses.to_world(image, model.album.rays(image, xy))
+
+
+def _pair_errors_px(model: Model, matches: Matches) -> Floats:
+    samples = [
+        pair._replace(keypoints=pair.keypoints[evenly(len(pair.keypoints), _SAMPLE)])
+        for pair in matches.pairs
+    ]
+    pair = np.arange(len(samples)).repeat([len(sample.keypoints) for sample in samples])
+    first, second = matches.edges[pair].T
+    here, there = (np.vstack(side) for side in zip(*map(matches.pixels, samples), strict=True))
+    baseline = unit(model.poses.centres[second] - model.poses.centres[first])
+    errors = ray_errors(_world_rays(model, first, here), _world_rays(model, second, there), baseline)
+    pixel = model.album.pixel_scale / model.album.focal_px
+    return median_by(
+        pair, np.nan_to_num(2 * errors / (pixel[first] + pixel[second]), nan=np.inf), len(samples)
+    )
+
+
+def _contradictions(model: Model, matches: Matches, contradicted: Bools, tree: Ints) -> _Finding | None:
+    """Look-alike sides give some false pairs, but seldom the strongest link between two groups of photos."""
+    counts = matches.counts
+    share = counts[contradicted].sum() / counts.sum()
+    backbone = tree[contradicted[tree] & (counts[tree] >= _STRONG_MATCHES)]
+    if share < _DOUBTFUL_SHARE and not len(backbone):
+        return None
+    worst = np.flatnonzero(contradicted)[counts[contradicted].argmax()]
+    first, second = (model.album.names[image] for image in matches.edges[worst])
+    message = (
+        f"The model contradicts {contradicted.sum()} of {len(counts)} verified pairs ({share:.0%} of the "
+        f"matches), such as {first} and {second} with {counts[worst]} matches."
+    )
+    remedy = "Look for a fold in the report. Look-alike sides need photos that tell them apart; moving things need masks."
+    return _Finding(
+        "failed" if share > _FAILED_SHARE else "doubtful", Reason("contradicted_pairs", message, remedy)
+    )
+
+
+def _scale_jumps(model: Model, matches: Matches, tree: Ints) -> _Finding | None:
+    """Two pairs that share a photo must put its keypoints at the same depth, which no single pair can show."""
+    ends = matches.edges[tree].ravel()
+    for image, links in members_of(ends):
+        depths = [_depths(model, matches, tree[link // 2], link % 2) for link in links]
+        for (keypoints, depth), (other_keypoints, other_depth) in pairwise(depths):
+            _, here, there = np.intersect1d(
+                keypoints, other_keypoints, assume_unique=True, return_indices=True
+            )
+            if (
+                len(here) >= 20
+                and abs(jump := np.median(np.log(depth[here] / other_depth[there]))) > _SCALE_JUMP
+            ):
+                message = f"The scale changes {np.exp(abs(jump)):.2f} times at {model.album.names[image]}."
+                return _Finding("doubtful", Reason("scale_jump", message, _MORE_PHOTOS))
+    return None
+
+
+def _depths(model: Model, matches: Matches, index: int, side: int) -> tuple[Ints, Floats]:
+    """The keypoints of one photo of a pair that the pair gives a clear depth, and that depth."""
+    pair = matches.pairs[index]
+    pair = pair._replace(
+        keypoints=pair.keypoints[
+            pair.keypoints[:, side] % (len(matches.keypoints[pair[side]]) // 2000 + 1) == 0
+        ]
+    )
+    images = pair[side], pair[1 - side]
+    pixels = matches.pixels(pair)[:: 1 - 2 * side]
+    here, there = (
+        model.album.camera_of(image).rays(xy) @ model.poses.rotation[image]
+        for image, xy in zip(images, pixels, strict=True)
+    )
+    depth = depths_along_first(here, there, model.poses.centres[images[1]] - model.poses.centres[images[0]])
+    clear = (depth > 0) & (length(here - there) > np.radians(1.5))
+    return pair.keypoints[clear, side], depth[clear]
+
+
+def _weak_link(model: Model) -> _Finding | None:
+    tracks, size = model.observations, len(model.album)
+    edges, shared = shared_tracks(tracks, size)
+    tree = strongest_forest(edges, shared, size)
+    for cut in tree[shared[tree] < _WEAK_LINK_POINTS]:
+        smaller = components(edges[tree[tree != cut]], size) > 0
+        inside = np.bincount(tracks.track, smaller[tracks.image])
+        crossing = int(np.sum((inside > 0) & (inside < tracks.lengths)))
+        if smaller.sum() >= max(3, size // 10) and crossing < _WEAK_LINK_POINTS:
+            first, second = (model.album.names[image] for image in edges[cut])
+            message = (
+                f"Only {crossing} points tie {smaller.sum()} photos to the rest, near {first} and {second}."
+            )
+            return _Finding("doubtful", Reason("weak_link", message, _MORE_PHOTOS))
+    return None
+
+
+def _parallax(model: Model) -> _Finding | None:
+    angle = float(np.median(ray_spread_deg(model.poses, model.points, model.observations)))
+    if angle >= _DOUBTFUL_ANGLE_DEG:
+        return None
+    message = f"The cameras are close together for the scene's distance: rays meet at a median {angle:.1f}°."
+    return _Finding("doubtful", Reason("low_parallax", message, "Take a few steps sideways between photos."))

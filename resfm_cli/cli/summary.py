@@ -1,0 +1,135 @@
+"""What each command prints when it is done."""
+
+import json
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from resfm_cli.cli.terminal import say
+
+if TYPE_CHECKING:
+    from resfm_cli.output.exports.export import ExportResult
+    from resfm_cli.output.report import CameraReport, Report
+    from resfm_cli.pipeline.commands import TracksResult
+    from resfm_cli.scene.evaluation import Evaluation
+
+_EVALUATION_VERSION = 1
+_LOW_SHARE = 0.8
+_NAMES_SHOWN = 5
+_FOCAL_SOURCES = {
+    "intrinsics": "given and held fixed",
+    "flag": "refined from --focal",
+    "exif": "refined from EXIF",
+    "database": "refined from the input's own",
+    "pairs": "estimated from the pairs, then refined",
+    "guess": "refined from a guess",
+}
+
+
+def print_run(report: "Report", out: Path, quiet: bool) -> None:
+    low = report.registered < _LOW_SHARE * report.photo_count
+    if not quiet or low or report.verdict != "good":
+        model = report.models[0]
+        say(
+            f"{report.verdict.capitalize()}: {report.registered} of {report.photo_count} photos, "
+            f"{model.points:,} points, mean error {model.mean_error_px:.2f} px",
+            report.verdict,
+        )
+    if low:
+        say(
+            f"WARNING: the largest model holds only {report.registered / report.photo_count:.0%} of the photos.",
+            "doubtful",
+        )
+    for reason in report.reasons:
+        say(f"  {reason.message} {reason.remedy}")
+    if quiet:
+        return
+    _print_left_out(report)
+    for line in _camera_lines(report.models[0].cameras):
+        _row("focal", line)
+    if report.masked_photos:
+        _row("masks", f"applied to {report.masked_photos} photos")
+    frame = report.models[0].frame
+    if frame.source == "gps":
+        _row(
+            "frame",
+            f"metres, east-north-up; a median {frame.gps_residual_m:.1f} m from {frame.gps_photos} GPS fixes",
+        )
+    _print_work(report)
+    _row("model", str(out / report.models[0].path))
+    for model in report.models[1:]:
+        _row("", f"{out / model.path} ({model.photos} photos, {model.verdict})")
+    _row("report", str(out / "report.html"))
+
+
+def print_failed_run(report: "Report", out: Path) -> None:
+    say(f"Failed: 0 of {report.photo_count} photos; no model was written", "failed")
+    _print_work(report)
+    _row("report", str(out / "report.html"))
+
+
+def _print_work(report: "Report") -> None:
+    if report.pair_choice:
+        _row("pairs", f"{report.pair_choice}: {report.pairs_verified:,} of {report.pairs_tried:,} verified")
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in report.seconds.items())
+    _row("seconds", f"{sum(report.seconds.values()):.1f} ({stages})")
+
+
+def _print_left_out(report: "Report") -> None:
+    left_out = [
+        (photo.name, photo.reason)
+        for photo in report.photos
+        if photo.reason and photo.reason.code != "skipped"
+    ]
+    for reason, count in Counter(reason for _, reason in left_out).most_common():
+        names = [name for name, each in left_out if each == reason][:_NAMES_SHOWN]
+        more = f" and {count - len(names)} more" if count > len(names) else ""
+        _row("left out", f"{', '.join(names)}{more}: {reason.message} {reason.remedy}")
+
+
+def _camera_lines(cameras: list["CameraReport"]) -> list[str]:
+    lines = []
+    for source in dict.fromkeys(camera.focal_source for camera in cameras):
+        focals = [camera.focal_px for camera in cameras if camera.focal_source == source]
+        size = (
+            f"{focals[0]:.0f} px"
+            if len(focals) == 1
+            else f"{min(focals):.0f} to {max(focals):.0f} px in {len(focals)} cameras"
+        )
+        lines.append(f"{size}, {_FOCAL_SOURCES[source]}")
+    return lines
+
+
+def _row(name: str, text: str) -> None:
+    say(f"  {name:<9}{text}")
+
+
+def print_tracks(result: "TracksResult") -> None:
+    say(
+        f"{result.tracks:,} tracks with {result.observations:,} observations in {result.photos} photos: {result.path}"
+    )
+    if result.labelled:
+        say(
+            f"{result.outliers:,} of {result.labelled:,} labelled observations are outliers ({result.outliers / result.labelled:.1%})"
+        )
+
+
+def print_export(result: "ExportResult") -> None:
+    for note in result.notes:
+        say(note)
+    say(f"Exported {result.photos} photos and {result.points:,} points to {result.path}")
+    if result.next_command:
+        _row("next", result.next_command)
+
+
+def print_evaluation(evaluation: "Evaluation", as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(asdict(evaluation) | {"format_version": _EVALUATION_VERSION}, indent=2))
+        return
+    print(f"photos registered   {evaluation.registered} of {evaluation.reference_photos}")
+    print(f"{'':<20}{'mean':<12}median")
+    print(f"rotation error (°)  {evaluation.rotation_mean_deg:<12.4f}{evaluation.rotation_median_deg:.4f}")
+    print(f"position error      {evaluation.position_mean:<12.4g}{evaluation.position_median:.4g}")
+    for degrees, area in evaluation.auc.items():
+        print(f"pose AUC at {degrees}°      {area:.1%}")

@@ -1,0 +1,105 @@
+"""Which pairs of photos to match, in rounds that each build on the pairs verified so far."""
+
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+
+from resfm_cli.matching.options import PairChoice, PairOptions
+from resfm_cli.scene.arrays import Floats, Ints, rank_within
+from resfm_cli.scene.graphs import adjacency, components, find_edges
+from resfm_cli.scene.photo import Album
+
+# Yields (pairs, 2) to try, and is sent each one's number of verified matches.
+Rounds = Generator[Ints, Ints, None]
+
+_BLOCK = 512  # Photos whose likeness to all others is held at once.
+_STRONG_MATCHES = 50
+_JOINING_ROUNDS = 3
+
+
+def resolve_choice(options: PairOptions, photo_count: int, video: bool) -> PairChoice:
+    if options.choice != "auto":
+        return options.choice
+    if video:
+        return "sequential"
+    return "exhaustive" if photo_count <= options.exhaustive_up_to else "retrieval"
+
+
+def pair_rounds(album: Album, choice: PairChoice, neighbours: int, describe: Callable[[], Floats]) -> Rounds:
+    size = len(album)
+    if choice == "exhaustive":
+        yield np.column_stack(np.triu_indices(size, 1))
+        return
+    looks, everyone = describe(), np.arange(size)
+    in_order, alike = (neighbours, neighbours // 3 + 1) if choice == "sequential" else (2, neighbours)
+    following = np.column_stack(
+        [everyone.repeat(in_order), (everyone[:, None] + 1 + np.arange(in_order)).ravel()]
+    )
+
+    def not_in_order(rows: Ints) -> Floats:
+        return np.where(np.abs(rows[:, None] - everyone) <= in_order, -np.inf, looks[rows] @ looks.T)
+
+    tried, counts = np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
+
+    def attempt(*candidates: Ints) -> Rounds:
+        nonlocal tried, counts
+        pairs = np.unique(np.sort(np.vstack(candidates), axis=1), axis=0)
+        pairs = pairs[find_edges(tried, *pairs.T) < 0]
+        if len(pairs):
+            counts = np.append(counts, (yield pairs))
+            tried = np.vstack([tried, pairs])
+
+    yield from attempt(
+        following[following[:, 1] < size],
+        _best(everyone, not_in_order, alike),
+        _gps_neighbours(album, neighbours),
+    )
+    for _ in range(2):
+        yield from attempt(_friends_of_friends(tried, counts, size, neighbours // 3 + 1))
+    for _ in range(_JOINING_ROUNDS):
+        strong = components(tried[counts >= _STRONG_MATCHES], size)
+        done = adjacency(np.vstack([tried, tried[:, ::-1]]), size)
+
+        def across(rows: Ints, component: Ints = strong, done: Any = done) -> Floats:
+            excluded = (component[rows, None] == component) | (done[rows].toarray() > 0)
+            return np.where(excluded, -np.inf, looks[rows] @ looks.T)
+
+        # A small group gets many tries for each photo, and a large one few.
+        outside = np.flatnonzero(strong > 0)
+        small = np.bincount(strong)[strong[outside]] <= 5
+        yield from attempt(_best(outside[small], across, neighbours), _best(outside[~small], across, 2))
+
+
+def _best(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> Ints:
+    """Each of these photos with its `count` highest-scoring partners."""
+    pairs = [np.zeros((0, 2), np.int64)]
+    for start in range(0, len(images), _BLOCK):
+        rows = images[start : start + _BLOCK]
+        scores = scores_of(rows)
+        partners = np.argpartition(-scores, min(count, scores.shape[1] - 1), axis=1)[:, :count]
+        allowed = np.isfinite(np.take_along_axis(scores, partners, axis=1))
+        pairs.append(np.column_stack([rows[np.nonzero(allowed)[0]], partners[allowed]]))
+    return np.vstack(pairs)
+
+
+def _gps_neighbours(album: Album, count: int) -> Ints:
+    fixes = np.radians([photo.gps[:2] if photo.gps else (np.nan, np.nan) for photo in album.photos])
+    north, east = fixes.T
+    places = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+
+    def nearness(rows: Ints) -> Floats:
+        scores = -np.linalg.norm(places[rows, None] - places, axis=2)
+        scores[np.arange(len(rows)), rows] = np.nan
+        return np.nan_to_num(scores, nan=-np.inf)
+
+    return _best(np.flatnonzero(np.isfinite(north)), nearness, count)
+
+
+def _friends_of_friends(tried: Ints, counts: Ints, size: int, per_photo: int) -> Ints:
+    """For each photo, the untried partners that the most verified matches lead to in two steps."""
+    linked = adjacency(tried[counts > 0], size, np.sqrt(counts[counts > 0]))
+    paths = ((linked + linked.T) @ (linked + linked.T)).tocoo()
+    pairs = np.column_stack([paths.row, paths.col]).astype(np.int64)
+    new = (pairs[:, 0] != pairs[:, 1]) & (find_edges(tried, *pairs.T) < 0)
+    return pairs[new][rank_within(pairs[new, 0], -paths.data[new]) < per_photo]

@@ -1,0 +1,72 @@
+"""Words for what went wrong: with the whole run, and with each photo that was not placed."""
+
+import numpy as np
+
+from resfm_cli.pipeline.mapping import Mapping
+from resfm_cli.pipeline.sources import Source
+from resfm_cli.scene.graphs import components
+from resfm_cli.scene.reasons import Reason
+
+_FEW_KEYPOINTS = 150
+
+_NO_TEXTURE = Reason(
+    "no_texture",
+    "There is too little texture to match: bare, blurred, dark or masked surfaces.",
+    "Shoot in good light with textured things in view, or put some there.",
+)
+_STILL = Reason(
+    "still_camera",
+    "The camera stood still: what the photos share lies at the same place in each.",
+    "Move the camera between shots. For an object on a turntable, fill the frame with it and mask the background with --masks.",
+)
+_TURNED = Reason(
+    "no_parallax",
+    "The camera only turned, as for a panorama, so nothing has a depth.",
+    "Take a few steps sideways between shots instead of turning on the spot.",
+)
+_NO_OVERLAP = Reason(
+    "no_overlap",
+    "No other photo shows the same things.",
+    "Add photos in between, so that each overlaps its neighbours by two thirds.",
+)
+_ONE_PARTNER = Reason(
+    "lone_pair", "It overlaps only one other photo, and a model needs three.", _NO_OVERLAP.remedy
+)
+_WEAK = Reason(
+    "weak_support", "It matches other photos, but too few points fix its position.", _NO_OVERLAP.remedy
+)
+_IN_FAILED = Reason(
+    "failed_model",
+    "Its group of photos gave no model that can be trusted.",
+    "See the reasons of the run, or add photos that overlap it.",
+)
+
+
+def why_no_model(source: Source, mapping: Mapping) -> list[Reason]:
+    if mapping.solutions:
+        return mapping.solutions[0].judgement.reasons
+    if len(mapping.turned):
+        return [_TURNED]
+    if source.still_pairs >= max(len(source.album) // 2, len(source.matches.pairs)):
+        return [_STILL]
+    if source.tracks is None and np.median([len(each) for each in source.matches.keypoints]) < _FEW_KEYPOINTS:
+        return [_NO_TEXTURE]
+    message = f"No three of the {len(source.album)} photos overlap enough ({len(source.matches.pairs)} pairs match)."
+    return [Reason(_NO_OVERLAP.code, message, _NO_OVERLAP.remedy)]
+
+
+def why_not_placed(source: Source, mapping: Mapping) -> list[Reason]:
+    """For each photo, the reason that applies if it is in no model."""
+    component = components(source.matches.edges, len(source.album))
+    linked = np.bincount(component)[component]
+    reasons = [_WEAK if size > 2 else _ONE_PARTNER if size == 2 else _NO_OVERLAP for size in linked]
+    still = why_no_model(source, mapping) == [_STILL]
+    for image in np.flatnonzero(linked == 1):
+        bare = source.tracks is None and len(source.matches.keypoints[image]) < _FEW_KEYPOINTS
+        reasons[image] = _STILL if still else _NO_TEXTURE if bare else _NO_OVERLAP
+    for image in mapping.turned:
+        reasons[image] = _TURNED
+    for solution in mapping.solutions:
+        for image in solution.images:
+            reasons[image] = _IN_FAILED
+    return reasons

@@ -1,0 +1,33 @@
+"""Find a run's model and photos, and export them."""
+
+from pathlib import Path
+from typing import Any
+
+from resfm_cli.output.exports.export import ExportResult, export_model
+from resfm_cli.output.report_file import read_report
+from resfm_cli.scene.model_files import read_model
+from resfm_cli.scene.progress import Progress
+
+
+def export_run(
+    out: Path,
+    dest: Path,
+    format: Any,
+    images: Path | None,
+    masks: Path | None,
+    threads: int,
+    progress: Progress,
+) -> ExportResult:
+    model = read_model(out)
+    # A further model, OUT/sparse/1, has its report two folders up.
+    for folder in (out, out.absolute().parent.parent):
+        if (folder / "report.json").is_file():
+            report = read_report(folder)
+            if report.verdict == "failed":
+                progress.note(f"The last run in {folder} failed, so this is the model of an earlier one.")
+            images = images or (Path(report.images) if report.images else None)
+            masks = masks or (Path(report.masks) if report.masks else None)
+            break
+    if (images is None or not images.is_dir()) and (out / "images").is_dir():
+        images = out / "images"
+    return export_model(model, images, masks, dest, format, threads, progress)

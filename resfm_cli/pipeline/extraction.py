@@ -1,0 +1,86 @@
+"""The features stage: each photo's keypoints, kept in the cache and read back on demand."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from resfm_cli.matching.features import Features
+from resfm_cli.matching.options import FeatureOptions
+from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder
+from resfm_cli.pipeline.cache import Cache, cache_key
+from resfm_cli.pipeline.tasks import ExtractionJob, Workers
+from resfm_cli.scene.arrays import Floats
+from resfm_cli.scene.errors import InputError
+from resfm_cli.scene.photo import Album, Skipped
+from resfm_cli.scene.progress import Progress
+from resfm_cli.scene.shipped import code_version
+
+_PHOTOS_IN_MEMORY = 128
+
+
+class FeatureStore:
+    def __init__(self, cache: Cache, keys: list[str]) -> None:
+        self._cache, self.keys = cache, keys
+        self.features_of = lru_cache(_PHOTOS_IN_MEMORY)(self._read)
+
+    def _read(self, image: int) -> Features:
+        arrays = self._cache.get(self.keys[image])
+        if arrays is None:
+            raise InputError("The cache was changed while this run was using it. Run the command again.")
+        return Features(**arrays)
+
+
+@dataclass(frozen=True)
+class Extracted:
+    album: Album  # Without the photos that could not be decoded.
+    store: FeatureStore
+    keypoints: list[Floats]
+    skipped: list[Skipped]
+
+
+def extract_all(
+    folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
+) -> Extracted:
+    names, recipe = folder.album.names, cache_key("features", code_version(), options)
+    masks = (mask and hashlib.sha256(_content(mask)).hexdigest() for mask in folder.masks)
+    keys = [cache_key(recipe, digest, mask) for digest, mask in zip(folder.digests, masks, strict=True)]
+    keypoints = {image: found["xy"].copy() for image, key in enumerate(keys) if (found := cache.get(key))}
+    missing = [image for image in range(len(names)) if image not in keypoints]
+    progress.start("features", len(names))
+    progress.advance(len(keypoints))
+
+    def job(image: int) -> ExtractionJob:
+        mask = folder.masks[image]
+        return ExtractionJob(
+            names[image], _content(folder.root / names[image]), _content(mask) if mask else None, options
+        )
+
+    skipped = []
+    for image, result in zip(missing, workers.extract(map(job, missing)), strict=True):
+        if isinstance(result, Skipped):
+            copies = folder.album.photos[image].copies
+            skipped += [result, *(Skipped(name, result.reason, result.remedy) for name in copies)]
+        else:
+            cache.put(keys[image], result.arrays())
+            keypoints[image] = result.xy
+        progress.advance()
+    usable = sorted(keypoints)
+    if len(usable) < MIN_PHOTOS:
+        raise InputError(
+            f"Only {len(usable)} photos in {folder.root} could be decoded, and {MIN_PHOTOS} are needed "
+            f"({skipped[0].name}: {skipped[0].reason}; {skipped[0].remedy})."
+        )
+    store = FeatureStore(cache, [keys[image] for image in usable])
+    return Extracted(
+        folder.album.subset(np.array(usable)), store, [keypoints[image] for image in usable], skipped
+    )
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""  # Gone since the scan; decoding names it as unreadable.

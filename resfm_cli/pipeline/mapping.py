@@ -1,0 +1,123 @@
+"""From matches to models: one for each group of linked photos, tried again when it is in doubt."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.pipeline.runtime import Run
+from resfm_cli.pipeline.solving import MIN_MODEL_PHOTOS, Group, Solution, solve_group, weights_key
+from resfm_cli.scene.arrays import Ints, members_of
+from resfm_cli.scene.graphs import components
+from resfm_cli.scene.photo import Album
+from resfm_cli.tracking.focal_lengths import estimate_focal_lengths
+from resfm_cli.tracking.motion import only_turned
+
+_RANK = {"failed": 0, "doubtful": 1, "good": 2}
+_TURNED_PX = 1.5  # A pure rotation explains a panorama's matches to within this.
+_MOST_PLACED = 0.9
+
+
+@dataclass(frozen=True)
+class Mapping:
+    solutions: list[Solution]  # Largest first, with photos numbered as in the whole album.
+    turned: Ints  # The photos of groups that were taken from one spot.
+    notes: list[str]
+
+
+def map_scene(scene: Group, run: Run, network: NetworkProcess) -> Mapping:
+    inputs = ("mapping", scene, run.options, weights_key(run))
+    return run.remembered(inputs, lambda: _map_scene(scene, run, network))
+
+
+def with_focal_lengths(scene: Group, run: Run) -> Group:
+    run.progress.start("view graph")
+    return replace(scene, album=estimate_focal_lengths(scene.album, scene.matches, run.threads))
+
+
+def _map_scene(scene: Group, run: Run, network: NetworkProcess) -> Mapping:
+    scene = with_focal_lengths(scene, run)
+    solutions, turned, notes = [], np.zeros(0, np.int64), []
+    waiting = _linked_groups(scene, np.arange(len(scene.album)))
+    while waiting:
+        images = waiting.pop(0)
+        group = scene.among(images)
+        if only_turned(group.album, group.matches, _TURNED_PX):
+            turned = np.append(turned, images)
+        elif solution := _best_solution(group, run, network, notes):
+            read = solution.reading.observations
+            reading = replace(solution.reading, observations=replace(read, image=images[read.image]))
+            solutions.append(replace(solution, images=images[solution.images], reading=reading))
+            waiting += _linked_groups(scene, np.delete(images, solution.images))
+    return Mapping(sorted(solutions, key=lambda solution: -len(solution.images)), turned, notes)
+
+
+def _linked_groups(scene: Group, images: Ints) -> list[Ints]:
+    if len(images) < MIN_MODEL_PHOTOS:
+        return []
+    groups = members_of(components(scene.matches.among(images).edges, len(images)))
+    return [images[members] for _, members in groups if len(members) >= MIN_MODEL_PHOTOS]
+
+
+def _best_solution(group: Group, run: Run, network: NetworkProcess, notes: list[str]) -> Solution | None:
+    best = solve_group(group, run, network)
+    for way, other_group, other_run in _other_ways(group, run) if run.options.retry else ():
+        if best and best.judgement.verdict == "good":
+            break
+        other = solve_group(other_group, other_run, network)
+        if other and (best is None or _better(other, best)):
+            best = other
+            notes.append(
+                f"The first try at a group of {len(group.album)} photos was in doubt; solving {way} did better."
+            )
+    return best
+
+
+def _better(other: Solution, best: Solution) -> bool:
+    """A cleaner verdict does not count when it was won by leaving the trouble out."""
+    new, old = other.judgement, best.judgement
+    if _RANK[new.verdict] > _RANK[old.verdict]:
+        return old.verdict == "failed" or new.explained_matches >= _MOST_PLACED * old.explained_matches
+    return new.verdict == old.verdict and new.explained_matches > 1.02 * old.explained_matches
+
+
+def _other_ways(group: Group, run: Run) -> Iterator[tuple[str, Group, Run]]:
+    options = run.options
+    budget = options.network.observations_per_photo
+    longer = replace(
+        options.network,
+        passes=min(2 * options.network.passes, 100),
+        observations_per_photo=budget and 2 * budget,
+    )
+    again = replace(run, seed=run.seed + 1, options=replace(options, network=longer))
+    strongest = replace(options.view_graph, pairs_per_photo=3)
+    yield (
+        "from the strongest pairs alone",
+        group,
+        replace(again, options=replace(again.options, view_graph=strongest)),
+    )
+    yield "with more observations and passes", group, again
+    album = group.album
+    if any(camera.focal_source in ("exif", "database", "flag") for camera in album.cameras):
+        yield (
+            "with focal lengths from the pairs",
+            with_focal_lengths(replace(group, album=_unknown(album)), run),
+            again,
+        )
+    if len(album.cameras) < len(album) and not any(
+        camera.fixed or camera.fisheye for camera in album.cameras
+    ):
+        photos = tuple(replace(photo, camera=image) for image, photo in enumerate(album.photos))
+        apart = Album(photos, tuple(replace(album.camera_of(image), lens="") for image in range(len(album))))
+        yield (
+            "with a camera for each photo",
+            with_focal_lengths(replace(group, album=_unknown(apart)), run),
+            again,
+        )
+
+
+def _unknown(album: Album) -> Album:
+    return album.with_cameras(
+        [camera if camera.fixed else replace(camera, focal_source="guess") for camera in album.cameras]
+    )

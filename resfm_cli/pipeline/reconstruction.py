@@ -1,0 +1,106 @@
+"""The stages of a reconstruction, in order."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from resfm_cli import __version__
+from resfm_cli.output.frame import natural_frame
+from resfm_cli.output.page import Evidence, write_page
+from resfm_cli.output.report import Report
+from resfm_cli.output.report_file import write_report
+from resfm_cli.photos.colors import color_points
+from resfm_cli.pipeline.mapping import map_scene
+from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.pipeline.options import Options
+from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
+from resfm_cli.pipeline.run_folder import RunFolder
+from resfm_cli.pipeline.runtime import Clock, Run, single_threaded_libraries
+from resfm_cli.pipeline.solving import Group
+from resfm_cli.pipeline.sources import Request, Source, load_source
+from resfm_cli.scene.errors import InputError, ReconstructionError
+from resfm_cli.scene.reasons import Reason
+
+
+def run_reconstruction(
+    request: Request,
+    out: Path,
+    preset: str,
+    options: Options,
+    min_registered: float,
+    seed: int,
+    threads: int,
+    network: NetworkProcess,
+    clock: Clock,
+) -> Report:
+    """Write the models and the reports. A failed verdict is returned, and writes no model."""
+    if request.kind() == "photos" and out.resolve() == request.path.resolve():
+        raise InputError(
+            f"{out} is the photo folder, which resfm never writes to. Name another folder for the result."
+        )
+    if options.network.device not in ("auto", "cpu") or options.network.weights:
+        network.device()  # Say at once what is wrong with these, not after the matching.
+    blank = Report(
+        verdict="failed",
+        reasons=[],
+        input=str(request.path.absolute()),
+        images=None,
+        preset=preset,
+        seed=seed,
+        photo_count=0,
+        registered=0,
+        models=[],
+        photos=[],
+        seconds={},
+        masks=request.masks and str(request.masks.absolute()),
+        resfm_version=__version__,
+    )
+    with RunFolder(out) as folder, single_threaded_libraries():
+        run = Run(options, seed, threads, folder.cache, clock)
+        try:
+            source = load_source(request, out, run, network.device)
+            report, evidence = _reconstruct(source, blank, min_registered, folder, run, network)
+        except ReconstructionError as error:
+            report = replace(blank, reasons=[Reason("stopped", str(error), "")])
+            evidence = Evidence([], None, np.zeros((0, 3), np.int64), None, None)
+        write_page(replace(report, seconds=clock.seconds(), notes=clock.notes), evidence, out, threads)
+        report = replace(report, seconds=clock.seconds(), notes=clock.notes)
+        write_report(report, out)
+    return report
+
+
+def _reconstruct(
+    source: Source, blank: Report, min_registered: float, folder: RunFolder, run: Run, network: NetworkProcess
+) -> tuple[Report, Evidence]:
+    mapping = map_scene(Group(source.album, source.matches, source.tracks), run, network)
+    verdict, reasons, written = run_verdict(source, mapping, min_registered)
+
+    run.progress.start("writing")
+    framed = [natural_frame(solution.model) for solution in written]
+    models = [
+        color_points(model, source.folder, run.threads) if source.folder else model for model, _ in framed
+    ]
+    for note in mapping.notes + folder.publish_models(models):
+        run.progress.note(note)
+    largest = mapping.solutions[0] if mapping.solutions else None
+    report = replace(
+        blank,
+        verdict=verdict,
+        reasons=reasons,
+        images=source.folder and str(source.folder.absolute()),
+        photo_count=name_count(source.album),
+        registered=name_count(models[0].album) if models else 0,
+        models=[model_report(number, written[number], frame) for number, (_, frame) in enumerate(framed)],
+        photos=photo_reports(source, mapping, written),
+        masked_photos=source.masked_photos,
+        pair_choice=source.pair_choice,
+        pairs_tried=source.pairs_tried,
+        pairs_verified=len(source.matches.pairs),
+        network=largest and network_report(largest.reading),
+    )
+    pairs = np.column_stack([source.matches.edges, source.matches.counts])
+    reading = largest and largest.reading
+    return report, Evidence(
+        models, source.album, pairs, reading and reading.observations, reading and reading.removed
+    )

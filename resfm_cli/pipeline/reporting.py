@@ -1,0 +1,97 @@
+"""Turn what the stages found into a verdict on the run and the parts of its report."""
+
+import numpy as np
+
+from resfm_cli.output.report import CameraReport, FrameReport, ModelReport, NetworkReport, PhotoReport
+from resfm_cli.pipeline.diagnosis import why_no_model, why_not_placed
+from resfm_cli.pipeline.mapping import Mapping
+from resfm_cli.pipeline.solving import Reading, Solution
+from resfm_cli.pipeline.sources import Source
+from resfm_cli.scene.photo import Album
+from resfm_cli.scene.reasons import Reason, Verdict
+
+_DOUBTFUL_SHARE = 0.5
+_SEE_PHOTOS = "The report says for each photo why it was left out."
+
+
+def name_count(album: Album) -> int:
+    return sum(1 + len(photo.copies) for photo in album.photos)
+
+
+def run_verdict(
+    source: Source, mapping: Mapping, min_registered: float
+) -> tuple[Verdict, list[Reason], list[Solution]]:
+    """The verdict, its reasons, and the solutions to write."""
+    trusted = [solution for solution in mapping.solutions if solution.judgement.verdict != "failed"]
+    if not trusted or trusted[0] is not mapping.solutions[0]:
+        return "failed", why_no_model(source, mapping), []
+    judgement, placed, total = (
+        trusted[0].judgement,
+        name_count(trusted[0].model.album),
+        name_count(source.album),
+    )
+    held = f"The largest model holds only {placed} of {total} photos"
+    if placed / total < min_registered:
+        return (
+            "failed",
+            [
+                Reason(
+                    "min_registered", f"{held}, under the share of {min_registered:g} asked for.", _SEE_PHOTOS
+                )
+            ],
+            [],
+        )
+    if placed / total < _DOUBTFUL_SHARE:
+        return "doubtful", [Reason("few_photos", f"{held}.", _SEE_PHOTOS), *judgement.reasons], trusted
+    return judgement.verdict, judgement.reasons, trusted
+
+
+def model_report(number: int, solution: Solution, frame: FrameReport) -> ModelReport:
+    model = solution.model
+    uses = np.bincount(model.album.camera_index)
+    cameras = [
+        CameraReport(
+            camera.model, camera.width, camera.height, float(camera.focal_px), camera.focal_source, int(count)
+        )
+        for camera, count in zip(model.album.cameras, uses, strict=True)
+    ]
+    return ModelReport(
+        path=f"sparse/{number}",
+        photos=name_count(model.album),
+        points=len(model.points),
+        observations=len(model.observations),
+        mean_error_px=float(model.errors_px.mean()),
+        verdict=solution.judgement.verdict,
+        reasons=solution.judgement.reasons,
+        cameras=cameras,
+        frame=frame,
+    )
+
+
+def photo_reports(source: Source, mapping: Mapping, written: list[Solution]) -> list[PhotoReport]:
+    found: dict[int, tuple[int, int, float]] = {}
+    for number, solution in enumerate(written):
+        image, size = solution.model.observations.image, len(solution.images)
+        counts, sums = np.bincount(image, minlength=size), np.bincount(image, solution.model.errors_px, size)
+        for index, count, total in zip(solution.images.tolist(), counts.tolist(), sums.tolist(), strict=True):
+            found[index] = number, count, total / max(count, 1)
+    reports = []
+    for index, (photo, reason) in enumerate(
+        zip(source.album.photos, why_not_placed(source, mapping), strict=True)
+    ):
+        for name in (photo.name, *photo.copies):
+            copy_of = None if name == photo.name else photo.name
+            if index in found:
+                reports.append(PhotoReport(name, *found[index], copy_of=copy_of))
+            else:
+                reports.append(PhotoReport(name, None, reason=reason, copy_of=copy_of))
+    return reports + [
+        PhotoReport(each.name, None, reason=Reason("skipped", each.reason, each.remedy))
+        for each in source.skipped
+    ]
+
+
+def network_report(reading: Reading) -> NetworkReport:
+    return NetworkReport(
+        reading.device, len(reading.observations), int(reading.removed.sum()), reading.losses.tolist()
+    )

@@ -1,0 +1,147 @@
+"""One try at one group of linked photos: view graph, tracks, network, adjustment, verdict."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from resfm_cli.adjustment.paper_steps import adjust_as_in_paper
+from resfm_cli.adjustment.placement import Placement
+from resfm_cli.adjustment.rounds import Rounds
+from resfm_cli.adjustment.verdict import Judgement, judge
+from resfm_cli.network.problem import Estimate, Problem
+from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.pipeline.runtime import Run
+from resfm_cli.scene.arrays import Bools, Floats, Ints
+from resfm_cli.scene.budget import choose_observations
+from resfm_cli.scene.graphs import components
+from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.photo import Album
+from resfm_cli.scene.tracks import Tracks
+from resfm_cli.scene.view_graph import ViewGraph
+from resfm_cli.tracking.chaining import chain_tracks
+from resfm_cli.tracking.completion import matches_that_fit
+from resfm_cli.tracking.view_graph import build_view_graph
+
+MIN_MODEL_PHOTOS = 3
+_COMPLETE_SHARE = 0.95  # Of the verified matches; when the tracks hold fewer, they are chained again.
+
+
+@dataclass(frozen=True)
+class Group:
+    album: Album
+    matches: Matches
+    tracks: Tracks | None  # When the input was already chained.
+
+    def among(self, images: Ints) -> "Group":
+        tracks = None if self.tracks is None else self.tracks.among(images, len(self.album))[0]
+        return Group(self.album.subset(images), self.matches.among(images), tracks)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the network made of the observations that it read."""
+
+    device: str
+    observations: Tracks
+    removed: Bools
+    losses: Floats
+
+
+@dataclass(frozen=True)
+class Solution:
+    model: Model
+    images: Ints  # The model's photos, as the group numbers them.
+    judgement: Judgement
+    reading: Reading
+
+
+def view_graph_of(group: Group, run: Run) -> ViewGraph:
+    options = run.options.view_graph
+    return run.remembered(
+        ("view graph", group.album, group.matches, options),
+        lambda: build_view_graph(group.album, group.matches, options, run.threads, run.seed, run.progress),
+    )
+
+
+def tracks_of(group: Group, graph: ViewGraph, run: Run) -> Tracks:
+    if group.tracks is not None:
+        return group.tracks
+    run.progress.start("tracks")
+    return chain_tracks(graph.agreeing if run.options.guided else group.matches, run.options.chaining)
+
+
+def network_input(tracks: Tracks, graph: ViewGraph, run: Run) -> Tracks:
+    """The observations that the network reads: of the photos whose rotations are linked, within the budget."""
+    size, budget = len(graph.album), run.options.network.observations_per_photo
+    if run.options.guided:
+        linked = components(graph.edges[graph.agrees], size) == 0
+        tracks = tracks.take(tracks.in_long_tracks(linked[tracks.image], 2))
+    if budget:
+        tracks = tracks.take(choose_observations(tracks, size, budget, np.random.default_rng(run.seed)))
+    return tracks.renumbered()[0]
+
+
+def solve_group(group: Group, run: Run, network: NetworkProcess) -> Solution | None:
+    """None when fewer than three photos can be placed."""
+    graph = view_graph_of(group, run)
+    tracks = tracks_of(group, graph, run)
+    read = network_input(tracks, graph, run)
+    if len(np.unique(read.image)) < MIN_MODEL_PHOTOS:
+        return None
+    options = run.options.network
+    run.progress.start("network", None if options.stop_when_converged else options.epochs + 1)
+    problem = Problem.of(group.album, read, graph if run.options.guided else None)
+    estimate, device = run.remembered(
+        ("network", problem, options, weights_key(run)),
+        lambda: (network.estimate(problem, options, run.progress), network.device()),
+    )
+    run.progress.start("adjustment")
+    placement, model = adjust(group, graph, tracks, read, estimate, run)
+    images = np.flatnonzero(placement.placed)
+    if len(images) < MIN_MODEL_PHOTOS:
+        return None
+    run.progress.start("verdict")
+    reading = Reading(device, read, ~estimate.kept, estimate.losses)
+    return Solution(model, images, judge(model, graph.matches.among(images)), reading)
+
+
+def weights_key(run: Run) -> str:
+    options = run.options.network
+    try:
+        with options.weights_file.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return ""  # The network's process says what is wrong with the file.
+
+
+def adjust(
+    group: Group, graph: ViewGraph, tracks: Tracks, read: Tracks, estimate: Estimate, run: Run
+) -> tuple[Placement, Model]:
+    options, album = run.options.adjustment, _rescaled(group.album, estimate.focal_scale)
+    placement = Placement(album, estimate.poses, np.bincount(read.image, minlength=len(album)) > 0)
+    start = placement.with_points(read, estimate.points, estimate.kept)
+    if options.method != "rounds":
+        return adjust_as_in_paper(start, robust=options.method == "paper")
+    rounds = Rounds(options, run.seed, run.progress)
+    placement = rounds.tighten(rounds.polish(placement, start), tracks)
+    chained_all = graph.agreeing.counts.sum() >= _COMPLETE_SHARE * group.matches.counts.sum()
+    if group.tracks is None and not (chained_all and placement.placed.all()):
+        fitting = matches_that_fit(
+            group.matches, placement.album, placement.poses, placement.placed, options.max_error_px
+        )
+        tracks = chain_tracks(fitting, run.options.chaining)
+    return rounds.finish(placement, tracks)
+
+
+def _rescaled(album: Album, focal_scale: Floats) -> Album:
+    scale = np.ones(len(album.cameras))
+    scale[album.lens_index] = focal_scale
+    scale[album.camera_index] = scale[album.lens_index]
+    return album.with_cameras(
+        [
+            camera if camera.fixed else camera.with_focal(camera.focal_px * each)
+            for camera, each in zip(album.cameras, scale, strict=True)
+        ]
+    )

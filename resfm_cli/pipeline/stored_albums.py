@@ -1,0 +1,51 @@
+"""Bring the album of a database or a tracks file up to date with the flags and the photos."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from resfm_cli.photos.calibration import fit_calibration
+from resfm_cli.photos.grouping import checked_camera_model
+from resfm_cli.photos.headers import Header, inspect_file
+from resfm_cli.scene.calibration_file import read_calibration
+from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.photo import Album
+
+
+@dataclass(frozen=True)
+class CameraFlags:
+    calibration: tuple[Camera, ...] = ()
+    focal_px: float | None = None
+    model: str | None = None
+
+    @staticmethod
+    def read(intrinsics: Path | None, focal_px: float | None, model: str | None) -> "CameraFlags":
+        checked = checked_camera_model(model, focal_px, intrinsics is not None)
+        return CameraFlags(
+            tuple(read_calibration(intrinsics)) if intrinsics else (), focal_px, model and checked
+        )
+
+
+def with_camera_flags(album: Album, flags: CameraFlags) -> Album:
+    name_of = {photo.camera: photo.name for photo in album.photos}
+
+    def flagged(index: int, camera: Camera) -> Camera:
+        if flags.calibration and index in name_of:
+            return fit_calibration(flags.calibration, camera.width, camera.height, name_of[index])
+        if flags.model:
+            source = "database" if camera.fixed else camera.focal_source
+            camera = Camera.centred(flags.model, camera.width, camera.height, camera.focal_px, source)
+        return camera.with_focal(flags.focal_px, "flag") if flags.focal_px else camera
+
+    return album.with_cameras([flagged(index, camera) for index, camera in enumerate(album.cameras)])
+
+
+def with_photo_tags(album: Album, folder: Path) -> Album:
+    """A database does not say which way up a photo is, and the world frame needs to know."""
+    headers = (inspect_file(folder, photo.name) for photo in album.photos)
+    photos = (
+        replace(photo, orientation=header.tags.orientation, gps=photo.gps or header.tags.gps)
+        if isinstance(header, Header)
+        else photo
+        for photo, header in zip(album.photos, headers, strict=True)
+    )
+    return Album(tuple(photos), album.cameras)

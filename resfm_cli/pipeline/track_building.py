@@ -1,0 +1,49 @@
+"""The stages up to the tracks, for a tracks file."""
+
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from resfm_cli.pipeline.cache import Cache
+from resfm_cli.pipeline.diagnosis import why_no_model
+from resfm_cli.pipeline.mapping import Mapping, with_focal_lengths
+from resfm_cli.pipeline.options import Options
+from resfm_cli.pipeline.runtime import Run, single_threaded_libraries
+from resfm_cli.pipeline.solving import Group, tracks_of, view_graph_of
+from resfm_cli.pipeline.sources import Request, load_source
+from resfm_cli.scene.errors import InputError, ReconstructionError
+from resfm_cli.scene.progress import Progress
+from resfm_cli.scene.tracks import TrackedScene
+
+
+def build_tracks(
+    request: Request,
+    output: Path,
+    options: Options,
+    seed: int,
+    threads: int,
+    progress: Progress,
+    cache_folder: Path | None = None,
+) -> TrackedScene:
+    """A video's frames go to a folder named after `output`."""
+    if request.kind() == "tracks":
+        raise InputError(
+            f"{request.path} already holds tracks. Give a folder of photos, a video or a COLMAP database."
+        )
+    with (
+        tempfile.TemporaryDirectory(prefix="resfm-") as scratch,
+        closing(Cache(cache_folder or Path(scratch))) as cache,
+        single_threaded_libraries(),
+    ):
+        run = Run(options, seed, threads, cache, progress)
+        source = load_source(
+            request, output.with_name(f"{output.stem}-frames"), run, lambda: options.network.device
+        )
+        group = with_focal_lengths(Group(source.album, source.matches, None), run)
+        tracks = tracks_of(group, view_graph_of(group, run), run)
+    if not len(tracks):
+        reason = why_no_model(source, Mapping([], np.zeros(0, np.int64), []))[0]
+        raise ReconstructionError(f"{request.path} gave no tracks. {reason.message} {reason.remedy}")
+    return TrackedScene(group.album, tracks, source.folder and source.folder.absolute())

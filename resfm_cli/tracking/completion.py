@@ -1,0 +1,32 @@
+"""Once there are poses, every verified pair can add to the tracks, not only the view graph's."""
+
+import numpy as np
+
+from resfm_cli.scene.arrays import Bools, unit
+from resfm_cli.scene.epipolar import ray_errors
+from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.photo import Album
+from resfm_cli.scene.poses import Poses
+
+
+def matches_that_fit(
+    matches: Matches, album: Album, poses: Poses, placed: Bools, max_error_px: float
+) -> Matches:
+    """The matches that the poses bear out, and all those of photos that have no pose to judge by."""
+    rays = [
+        (album.camera_of(image).rays(xy) @ poses.rotation[image]).astype(np.float32)
+        for image, xy in enumerate(matches.keypoints)
+    ]
+    limit = max_error_px * album.pixel_scale / album.focal_px
+    pairs = []
+    for pair in matches.pairs:
+        first, second, keypoints = pair
+        if placed[first] and placed[second]:
+            baseline = unit(poses.centres[second] - poses.centres[first]).astype(np.float32)
+            errors = ray_errors(rays[first][keypoints[:, 0]], rays[second][keypoints[:, 1]], baseline)
+            fits = errors < max(limit[first], limit[second])
+            if fits.mean() < 0.25:  # A false pair, of which some matches fit by chance.
+                continue
+            pair = pair._replace(keypoints=keypoints[fits])
+        pairs.append(pair)
+    return Matches(matches.keypoints, pairs)
