@@ -20,15 +20,15 @@ _MIN_ANGLE_DEG = 0.5
 def register_photos(
     placement: Placement, tracks: Tracks, wanted: Bools, min_inliers: int, seed: int
 ) -> tuple[Placement, Bools]:
-    """Find the `wanted` photos' poses anew, without their own say in the points. Also returns which worked."""
+    """Find the `wanted` photos' poses anew, without their say in the points. Also returns which worked."""
     album, found = placement.album, np.zeros(len(wanted), bool)
     trusted = tracks.in_long_tracks((placement.placed & ~wanted)[tracks.image], 2)
-    asking = wanted[tracks.image]
-    useful = (np.bincount(tracks.track, trusted) > 0) & (np.bincount(tracks.track, asking) > 0)
-    rows = useful[tracks.track] & (trusted | asking)
+    asks = wanted[tracks.image]
+    useful = (np.bincount(tracks.track, trusted) > 0) & (np.bincount(tracks.track, asks) > 0)
+    rows = useful[tracks.track] & (trusted | asks)
     tracks = tracks.take(rows).renumbered()[0]
     structure = triangulate(album, placement.poses, tracks, _MAX_ERROR_PX, trusted[rows])
-    asking = np.flatnonzero(asking[rows] & (structure.angle_deg > _MIN_ANGLE_DEG)[tracks.track])
+    asking = np.flatnonzero(asks[rows] & (structure.angle_deg > _MIN_ANGLE_DEG)[tracks.track])
 
     rotation, translation, cameras = (
         placement.poses.rotation.copy(),

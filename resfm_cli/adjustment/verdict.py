@@ -92,14 +92,17 @@ def _contradictions(model: Model, matches: Matches, contradicted: Bools, tree: I
         f"The model contradicts {contradicted.sum()} of {len(counts)} verified pairs ({share:.0%} of the "
         f"matches), such as {first} and {second} with {counts[worst]} matches."
     )
-    remedy = "Look for a fold in the report. Look-alike sides need photos that tell them apart; moving things need masks."
+    remedy = (
+        "Look for a fold in the report. Look-alike sides need photos that tell them apart; "
+        "moving things need masks."
+    )
     return _Finding(
         "failed" if share > _FAILED_SHARE else "doubtful", Reason("contradicted_pairs", message, remedy)
     )
 
 
 def _scale_jumps(model: Model, matches: Matches, tree: Ints) -> _Finding | None:
-    """Two pairs that share a photo must put its keypoints at the same depth, which no single pair can show."""
+    """Two pairs that share a photo must put its keypoints at one depth, which no single pair can show."""
     ends = matches.edges[tree].ravel()
     for image, links in members_of(ends):
         depths = [_depths(model, matches, tree[link // 2], link % 2) for link in links]
@@ -119,12 +122,9 @@ def _scale_jumps(model: Model, matches: Matches, tree: Ints) -> _Finding | None:
 def _depths(model: Model, matches: Matches, index: int, side: int) -> tuple[Ints, Floats]:
     """The keypoints of one photo of a pair that the pair gives a clear depth, and that depth."""
     pair = matches.pairs[index]
-    pair = pair._replace(
-        keypoints=pair.keypoints[
-            pair.keypoints[:, side] % (len(matches.keypoints[pair[side]]) // 2000 + 1) == 0
-        ]
-    )
-    images = pair[side], pair[1 - side]
+    images = (pair.first, pair.second)[:: 1 - 2 * side]
+    stride = len(matches.keypoints[images[0]]) // 2000 + 1
+    pair = pair._replace(keypoints=pair.keypoints[pair.keypoints[:, side] % stride == 0])
     pixels = matches.pixels(pair)[:: 1 - 2 * side]
     here, there = (
         model.album.camera_of(image).rays(xy) @ model.poses.rotation[image]

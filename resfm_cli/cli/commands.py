@@ -9,7 +9,6 @@ from typer import Argument, Option
 import resfm_cli
 from resfm_cli.cli import flags, summary
 from resfm_cli.cli.progress import showing_progress, showing_training
-from resfm_cli.cli.terminal import say
 from resfm_cli.scene.errors import ReconstructionError
 
 app = typer.Typer(
@@ -189,6 +188,4 @@ def train(
     """Train a network on labelled tracks files."""
     with showing_training() as progress:
         result = resfm_cli.train(config, progress=progress)
-    say(
-        f"{result.epochs} epochs in {result.seconds:.0f} s. Weights: {result.weights}  Curves: {result.curves}"
-    )
+    summary.print_training(result)

@@ -6,6 +6,7 @@ import threading
 import traceback
 from contextlib import suppress
 
+from resfm_cli.cli.allocator import tune_allocator
 from resfm_cli.cli.terminal import say
 from resfm_cli.scene.errors import ResfmError
 
@@ -14,6 +15,7 @@ _INTERRUPTED = 130
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its pools would only be started to be limited.
+    tune_allocator()
     codes: list[int] = []
     # Python hears Ctrl-C only on the main thread, and not while that is inside Ceres or SIFT.
     work = threading.Thread(target=lambda: codes.append(run(sys.argv[1:])), daemon=True)

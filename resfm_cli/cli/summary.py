@@ -11,7 +11,7 @@ from resfm_cli.cli.terminal import say
 if TYPE_CHECKING:
     from resfm_cli.output.exports.export import ExportResult
     from resfm_cli.output.report import CameraReport, Report
-    from resfm_cli.pipeline.commands import TracksResult
+    from resfm_cli.pipeline.commands import TracksResult, TrainingResult
     from resfm_cli.scene.evaluation import Evaluation
 
 _EVALUATION_VERSION = 1
@@ -37,10 +37,8 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
             report.verdict,
         )
     if low:
-        say(
-            f"WARNING: the largest model holds only {report.registered / report.photo_count:.0%} of the photos.",
-            "doubtful",
-        )
+        share = report.registered / report.photo_count
+        say(f"WARNING: the largest model holds only {share:.0%} of the photos.", "doubtful")
     for reason in report.reasons:
         say(f"  {reason.message} {reason.remedy}")
     if quiet:
@@ -106,13 +104,17 @@ def _row(name: str, text: str) -> None:
 
 
 def print_tracks(result: "TracksResult") -> None:
-    say(
-        f"{result.tracks:,} tracks with {result.observations:,} observations in {result.photos} photos: {result.path}"
-    )
+    counts = f"{result.tracks:,} tracks with {result.observations:,} observations in {result.photos} photos"
+    say(f"{counts}: {result.path}")
     if result.labelled:
-        say(
-            f"{result.outliers:,} of {result.labelled:,} labelled observations are outliers ({result.outliers / result.labelled:.1%})"
-        )
+        share = result.outliers / result.labelled
+        say(f"{result.outliers:,} of {result.labelled:,} labelled observations are outliers ({share:.1%})")
+
+
+def print_training(result: "TrainingResult") -> None:
+    say(f"{result.epochs} epochs in {result.seconds:.0f} s")
+    _row("weights", str(result.weights))
+    _row("curves", str(result.curves))
 
 
 def print_export(result: "ExportResult") -> None:

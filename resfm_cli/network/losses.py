@@ -23,7 +23,7 @@ def reprojection_loss(
 
 
 class _UnitGradient(torch.autograd.Function):
-    """Scales each observation's gradient to length 1 / observations, so that points near a camera do not rule."""
+    """Scales each observation's gradient to length 1 / observations, so that near points do not rule."""
 
     @staticmethod
     def forward(context: Any, points: Tensor, weight: Tensor | None) -> Tensor:

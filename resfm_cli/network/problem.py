@@ -80,7 +80,7 @@ class Estimate:
 
 
 def summarise_pairs(first: Ints, second: Ints, errors_px: Floats, size: int) -> Floats:
-    """For each observation, over its pairs: the least and the mean log error, the share that fit, the count."""
+    """Over each observation's pairs: the least and the mean log error, the share that fit, the count."""
     rows, log_error = np.append(first, second), np.tile(np.log1p(errors_px), 2)
     count = np.bincount(rows, minlength=size)
     least = np.where(count > 0, np.inf, 0.0)

@@ -17,7 +17,8 @@ _NO_TEXTURE = Reason(
 _STILL = Reason(
     "still_camera",
     "The camera stood still: what the photos share lies at the same place in each.",
-    "Move the camera between shots. For an object on a turntable, fill the frame with it and mask the background with --masks.",
+    "Move the camera between shots. For an object on a turntable, fill the frame with it "
+    "and mask the background with --masks.",
 )
 _TURNED = Reason(
     "no_parallax",
@@ -51,7 +52,8 @@ def why_no_model(source: Source, mapping: Mapping) -> list[Reason]:
         return [_STILL]
     if source.tracks is None and np.median([len(each) for each in source.matches.keypoints]) < _FEW_KEYPOINTS:
         return [_NO_TEXTURE]
-    message = f"No three of the {len(source.album)} photos overlap enough ({len(source.matches.pairs)} pairs match)."
+    pairs = len(source.matches.pairs)
+    message = f"No three of the {len(source.album)} photos overlap enough ({pairs} pairs match)."
     return [Reason(_NO_OVERLAP.code, message, _NO_OVERLAP.remedy)]
 
 

@@ -38,7 +38,8 @@ def with_focal_lengths(scene: Group, run: Run) -> Group:
 
 def _map_scene(scene: Group, run: Run, network: NetworkProcess) -> Mapping:
     scene = with_focal_lengths(scene, run)
-    solutions, turned, notes = [], np.zeros(0, np.int64), []
+    solutions, turned = [], np.zeros(0, np.int64)
+    notes: list[str] = []
     waiting = _linked_groups(scene, np.arange(len(scene.album)))
     while waiting:
         images = waiting.pop(0)
@@ -69,7 +70,7 @@ def _best_solution(group: Group, run: Run, network: NetworkProcess, notes: list[
         if other and (best is None or _better(other, best)):
             best = other
             notes.append(
-                f"The first try at a group of {len(group.album)} photos was in doubt; solving {way} did better."
+                f"The first try at {len(group.album)} photos was in doubt; solving {way} did better."
             )
     return best
 

@@ -53,7 +53,7 @@ def run_reconstruction(
         models=[],
         photos=[],
         seconds={},
-        masks=request.masks and str(request.masks.absolute()),
+        masks=str(request.masks.absolute()) if request.masks else None,
         resfm_version=__version__,
     )
     with RunFolder(out) as folder, single_threaded_libraries():
@@ -83,12 +83,12 @@ def _reconstruct(
     ]
     for note in mapping.notes + folder.publish_models(models):
         run.progress.note(note)
-    largest = mapping.solutions[0] if mapping.solutions else None
+    reading = mapping.solutions[0].reading if mapping.solutions else None
     report = replace(
         blank,
         verdict=verdict,
         reasons=reasons,
-        images=source.folder and str(source.folder.absolute()),
+        images=str(source.folder.absolute()) if source.folder else None,
         photo_count=name_count(source.album),
         registered=name_count(models[0].album) if models else 0,
         models=[model_report(number, written[number], frame) for number, (_, frame) in enumerate(framed)],
@@ -97,10 +97,8 @@ def _reconstruct(
         pair_choice=source.pair_choice,
         pairs_tried=source.pairs_tried,
         pairs_verified=len(source.matches.pairs),
-        network=largest and network_report(largest.reading),
+        network=network_report(reading) if reading else None,
     )
     pairs = np.column_stack([source.matches.edges, source.matches.counts])
-    reading = largest and largest.reading
-    return report, Evidence(
-        models, source.album, pairs, reading and reading.observations, reading and reading.removed
-    )
+    read, removed = (reading.observations, reading.removed) if reading else (None, None)
+    return report, Evidence(models, source.album, pairs, read, removed)

@@ -73,7 +73,7 @@ def tracks_of(group: Group, graph: ViewGraph, run: Run) -> Tracks:
 
 
 def network_input(tracks: Tracks, graph: ViewGraph, run: Run) -> Tracks:
-    """The observations that the network reads: of the photos whose rotations are linked, within the budget."""
+    """What the network reads: a budget of observations in the photos whose rotations are linked."""
     size, budget = len(graph.album), run.options.network.observations_per_photo
     if run.options.guided:
         linked = components(graph.edges[graph.agrees], size) == 0

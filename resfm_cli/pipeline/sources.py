@@ -40,7 +40,8 @@ class Request:
         kind = self._kind_by_content()
         if kind in ("photos", "video") and self.images:
             raise InputError(
-                f"--images is for a database or a tracks file, but {self.path} holds the {kind} itself. Leave it out."
+                f"--images is for a database or a tracks file, "
+                f"but {self.path} holds the {kind} itself. Leave it out."
             )
         if kind in ("database", "tracks") and (self.masks or self.cluster):
             flag = "--masks" if self.masks else "--cluster"
@@ -60,7 +61,8 @@ class Request:
                 zipped = file.read(2) == b"PK"
         except OSError as error:
             raise InputError(
-                f"Cannot open {self.path}: {error.strerror}. Give a folder of photos, a video, a tracks file or a COLMAP database."
+                f"Cannot open {self.path}: {error.strerror}. "
+                "Give a folder of photos, a video, a tracks file or a COLMAP database."
             ) from error
         if is_video(self.path):
             return "video"
@@ -114,7 +116,8 @@ def load_source(request: Request, out: Path, run: Run, device: Callable[[], str]
     if not (folder and any((folder / name).is_file() for name in album.names)):
         if request.images:
             raise InputError(
-                f"{folder} holds none of the photos of {request.path}, such as {album.names[0]}. Correct --images."
+                f"{folder} holds none of the photos of {request.path}, such as {album.names[0]}. "
+                "Correct --images."
             )
         run.progress.note(
             "The photos are not at hand, so the points are grey. Name their folder with --images."

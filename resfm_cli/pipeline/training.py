@@ -26,7 +26,8 @@ def run_training(options: TrainingOptions, progress: Progress) -> list[Epoch]:
             reported = row.epoch
             if row.validation:
                 progress.note(
-                    f"Epoch {row.epoch}: validation losses {row.validation[0]:.4f} (outliers), {row.validation[1]:.4f} (reprojection)."
+                    f"Epoch {row.epoch}: validation losses {row.validation[0]:.4f} (outliers), "
+                    f"{row.validation[1]:.4f} (reprojection)."
                 )
 
         return train_network(training, validation, options, watch)

@@ -48,7 +48,8 @@ def load_examples(
     )
     if not all(parts):
         raise InputError(
-            "Training needs at least two scenes. Name labelled tracks files in `data`, or set `generated_scenes`."
+            "Training needs at least two scenes. "
+            "Name labelled tracks files in `data`, or set `generated_scenes`."
         )
     progress.start("preparing", sum(map(len, parts)))
 

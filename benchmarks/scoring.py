@@ -1,0 +1,48 @@
+"""Score a model of a benchmark scene, and print tables."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from resfm_cli.output.frame import gps_distances_m
+from resfm_cli.pipeline.stored_albums import with_photo_tags
+from resfm_cli.scene.evaluation import evaluate_poses
+from resfm_cli.scene.model_files import read_model
+
+
+@dataclass(frozen=True)
+class Score:
+    photos: int = 0
+    points: int = 0
+    rotation_deg: float = float("nan")
+    position: float = float("nan")  # The mean against a reference; else the median metres from GPS.
+
+    def error_text(self, metric: bool) -> str:
+        if np.isnan(self.rotation_deg):
+            return f"{self.position:.2f} m from GPS" if self.photos else "none"
+        return f"{self.rotation_deg:.3f}°" + (f", {self.position * 1000:.1f} mm" if metric else "")
+
+
+def score(folder: Path, scene: Path) -> Score:
+    if not ((folder / "images.bin").exists() or (folder / "sparse").exists()):
+        return Score()
+    model = read_model(folder)
+    counts = Score(len(model.album), len(model.points))
+    if not (scene / "gt").exists():
+        tagged = replace(model, album=with_photo_tags(model.album, scene / "images"))
+        return replace(counts, position=float(np.median(gps_distances_m(tagged))))
+    evaluation = evaluate_poses(model, read_model(scene / "gt"))
+    return replace(counts, rotation_deg=evaluation.rotation_mean_deg, position=evaluation.position_mean)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, a row as soon as it is known."""
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    return float(np.exp(np.mean(np.log(values))))

@@ -1,0 +1,21 @@
+# The shipped default network. `make train` makes the data and runs this.
+# Paths start at this file's folder. docs/training.md lists every key.
+data: [../runs/training-data/default/training]
+validation: [../runs/training-data/default/validation]
+generated_scenes: 110
+output: ../weights/default.safetensors
+run_folder: ../runs/training/default
+
+architecture: {kind: guided, width: 48, depth: 2, head_depth: 2}
+epochs: 24
+validate_every: 2
+patience: 10
+learning_rate: 3.0e-3
+alpha: 0.3  # The guided loss is log(1 + pixels), hundreds of times the paper's.
+
+min_share: 0.2
+max_share: 1.0
+min_photos: 8
+max_photos: 45
+observations_per_photo: 80
+threads: 1
