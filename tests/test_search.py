@@ -1,0 +1,136 @@
+from functools import partial
+
+import numpy as np
+import pytest
+
+from resfm_cli.matching import vector_kernel
+from resfm_cli.matching.blas_kernel import search_with_blas
+from resfm_cli.matching.cells import CELL_COUNT, cell_centres, nearest_cells
+from resfm_cli.matching.features import DESCRIPTOR_MAX, Features, root_sift
+from resfm_cli.matching.layout import QUERY_BLOCK, STORED_BLOCK, Layout
+from resfm_cli.matching.options import MatchOptions
+from resfm_cli.matching.search import Searcher, choose_kernel, stored_layout
+from resfm_cli.matching.torch_kernel import search_with_torch
+from resfm_cli.matching.verification import verify_matches
+from resfm_cli.scene.camera import Camera
+from tests.stage_scenes import features_of, rendered
+
+FAST, EXACT = MatchOptions(), MatchOptions(search="exact")
+
+
+@pytest.fixture(params=["blas", "torch", *vector_kernel.INSTRUCTION_SETS])
+def kernel(request):
+    if request.param == "blas":
+        return search_with_blas
+    if request.param == "torch":
+        return partial(search_with_torch, device="cpu")
+    if request.param not in vector_kernel.supported_instruction_sets():
+        pytest.skip(f"this CPU has no {request.param}")
+    return partial(vector_kernel.search_with_vectors, instruction_set=request.param)
+
+
+def described(descriptors):
+    descriptors, count = np.asarray(descriptors, np.uint8), len(descriptors)
+    cell = nearest_cells(descriptors, 1)[:, 0].astype(np.uint8)
+    return Features(np.zeros((count, 2), np.float32), np.ones((count, 2), np.float32), descriptors, cell)
+
+
+def random_descriptors(count, seed=0):
+    return root_sift(100 * np.random.default_rng(seed).exponential(size=(count, 128)) ** 3)
+
+
+def match(first, second, options, kernel=None):
+    searcher = Searcher(first, options, kernel or choose_kernel("cpu"))
+    return searcher.match(stored_layout(second, options))
+
+
+def as_set(matches):
+    return set(map(tuple, matches.tolist()))
+
+
+@pytest.mark.parametrize("sizes", [(1, 2), (31, 7), (33, 9), (1100, 300)])
+def test_kernel_equals_brute_force_up_to_the_largest_bytes(kernel, sizes):
+    rng = np.random.default_rng(0)
+    first, second = (rng.integers(0, DESCRIPTOR_MAX + 1, (size, 128), np.uint8) for size in sizes)
+    first[0] = second[-1] = DESCRIPTOR_MAX
+    queries = Layout.of(first, np.zeros((len(first), 1), int), CELL_COUNT, QUERY_BLOCK)
+    stored = Layout.of(second, np.zeros((len(second), 1), int), CELL_COUNT, STORED_BLOCK)
+    best, runner_up, slot = (values[:-1] for values in kernel(queries, stored))
+    scores = first.astype(int) @ second.astype(int).T - (second.astype(int) ** 2).sum(axis=1) // 2
+    assert np.array_equal(np.column_stack([runner_up, best]), np.sort(scores, axis=1)[:, -2:])
+    assert np.array_equal(scores[np.arange(len(first)), stored.keypoint[slot]], best)
+
+
+@pytest.mark.parametrize("options", [FAST, EXACT], ids=["cells", "exact"])
+def test_kernels_give_the_same_matches(kernel, options):
+    first, second = rendered()[1][:2]
+    matches = match(first, second, options, kernel)
+    assert len(matches) > 100
+    assert np.array_equal(matches, match(first, second, options, search_with_blas))
+
+
+def test_exact_search_is_the_ratio_test_on_true_distances():
+    first, second = rendered()[1][:2]
+    here, there = first.descriptors.astype(float), second.descriptors.astype(float)
+    distance = np.sqrt((here**2).sum(axis=1)[:, None] + (there**2).sum(axis=1) - 2 * here @ there.T)
+    nearest, (best, runner_up) = distance.argmin(axis=1), np.sort(distance, axis=1)[:, :2].T
+    query, found = match(first, second, EXACT).T
+    assert np.array_equal(found, nearest[query])
+    assert (best[query] < (EXACT.ratio + 1e-3) * runner_up[query]).all()
+    assert len(set(found)) == len(found)
+    uncontested = np.bincount(nearest)[nearest] == 1
+    clear = np.flatnonzero(uncontested & (best < (EXACT.ratio - 1e-3) * runner_up) & (best < 128))
+    assert len(clear) > 100 and set(clear) <= set(query)
+
+
+def test_probing_every_cell_is_exact_search(kernel):
+    first, second = (described(each.descriptors[:300]) for each in rendered()[1][:2])
+    matches = match(first, second, MatchOptions(probes=CELL_COUNT), kernel)
+    assert len(matches) > 10 and np.array_equal(matches, match(first, second, EXACT))
+
+
+@pytest.mark.parametrize("options", [FAST, EXACT], ids=["cells", "exact"])
+@pytest.mark.parametrize("sizes", [(0, 0), (0, 40), (40, 0), (40, 1)])
+def test_photos_with_too_few_features_for_a_ratio_give_no_matches(kernel, options, sizes):
+    first, second = (described(random_descriptors(40)[:size]) for size in sizes)
+    assert match(first, second, options, kernel).shape == (0, 2)
+
+
+def test_twins_on_either_side_are_not_matched(kernel):
+    descriptors = random_descriptors(20)
+    single, twinned = described(descriptors), described(np.vstack([descriptors, descriptors[:1]]))
+    others = {(index, index) for index in range(1, 20)}
+    assert as_set(match(single, twinned, EXACT, kernel)) == others
+    assert as_set(match(twinned, single, EXACT, kernel)) == others
+
+
+def test_cells_are_listed_nearest_first():
+    descriptors = random_descriptors(50)
+    distance = ((descriptors[:, None].astype(float) - cell_centres()) ** 2).sum(axis=2)
+    chosen = np.take_along_axis(distance, nearest_cells(descriptors, 5), axis=1)
+    assert np.array_equal(chosen, np.sort(distance, axis=1)[:, :5])
+
+
+def test_a_cpu_without_vector_instructions_gets_blas(monkeypatch):
+    monkeypatch.setattr(vector_kernel, "supported_instruction_sets", list)
+    assert choose_kernel.__wrapped__("cpu") is search_with_blas
+
+
+def recall(first, second, camera):
+    """The share of exact search's verified matches that the fast search finds."""
+    wanted = verify_matches(match(first, second, EXACT), (first, second), (camera, camera), EXACT).keypoints
+    assert len(wanted) > 50
+    return len(as_set(wanted) & as_set(match(first, second, FAST))) / len(wanted)
+
+
+@pytest.mark.parametrize("other", [1, 2])
+def test_fast_search_recall_on_rendered_photos(other):
+    truth, features = rendered()
+    assert recall(features[0], features[other], truth.album.cameras[0]) > 0.85
+
+
+def test_fast_search_recall_on_real_photos(bench):
+    paths = sorted((bench / "fountain-p11" / "images").iterdir())
+    first, second = (features_of(paths[index], max_side_px=800) for index in (3, 5))
+    width, height = (int(side) + 1 for side in first.xy.max(axis=0))
+    assert recall(first, second, Camera.centred("PINHOLE", width, height, width, "guess")) > 0.85
