@@ -8,6 +8,7 @@ from resfm_cli.scene.arrays import length
 from tests.stage_scenes import features_of
 
 SIZE = (320, 240)
+SIFTS = ("arrays", "opencv")
 
 
 def texture():
@@ -36,11 +37,12 @@ def spots(width, height):
         ((1283, 957), "jpg"),
     ],
 )
-def test_keypoints_are_in_stored_pixels_whose_first_centre_is_at_a_half(tmp_path, size, suffix):
+@pytest.mark.parametrize("sift", SIFTS)
+def test_keypoints_are_in_stored_pixels_whose_first_centre_is_at_a_half(tmp_path, size, suffix, sift):
     picture, centres = spots(*size)
     path = tmp_path / f"spots.{suffix}"
     cv2.imwrite(str(path), picture)
-    features = features_of(path, max_side_px=320)
+    features = features_of(path, max_side_px=320, sift=sift)
     nearest = length(features.xy - centres[:, None]).argmin(axis=1)
     offsets, reduction = features.xy[nearest] - centres, size[0] / 320
     assert np.abs(offsets.mean(axis=0)).max() < 0.06 * reduction
@@ -70,6 +72,15 @@ def test_a_mask_does_not_use_up_the_limit():
     assert 80 <= len(features) <= 100 and features.xy[:, 0].max() < 121
 
 
+@pytest.mark.parametrize("sift", SIFTS)
+def test_a_mask_over_the_busiest_part_leaves_the_features_of_the_rest(sift):
+    picture, mask = texture(), np.ones(SIZE[::-1], bool)
+    picture[:, 100:] = picture[:, 100:] // 2 + 64
+    mask[:, :100] = False
+    assert len(detect_features(picture, mask, SIZE, FeatureOptions())) > 200
+    assert len(detect_features(picture, mask, SIZE, FeatureOptions(sift, max_features=100))) >= 80
+
+
 @pytest.mark.parametrize(
     ("picture", "mask"),
     [
@@ -93,3 +104,14 @@ def test_features_do_not_depend_on_opencvs_threads():
     finally:
         cv2.setNumThreads(before)
     np.testing.assert_equal(*found)
+
+
+def test_our_sift_finds_and_describes_what_opencvs_does():
+    ours, theirs = (detect_features(texture(), None, SIZE, FeatureOptions(sift=kind)) for kind in SIFTS)
+    distances = np.linalg.norm(ours.descriptors[:, None].astype(float) - theirs.descriptors, axis=2)
+    nearest = distances.argmin(axis=1)
+    offset = ours.xy - theirs.xy[nearest]
+    same = np.linalg.norm(offset, axis=1) < 1
+    assert same.mean() > 0.5
+    assert np.abs(np.median(offset[same], axis=0)).max() < 0.03
+    assert np.median(ours.shape[same] / theirs.shape[nearest[same]], axis=0) == pytest.approx(1, abs=0.05)

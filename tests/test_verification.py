@@ -46,7 +46,7 @@ def test_true_matches_pass_and_as_many_false_ones_do_not(camera_model):
     assert np.mean(errors_px < 2 * OPTIONS.max_error_px) > 0.93
 
 
-@pytest.mark.parametrize("count", [0, 14, 40])
+@pytest.mark.parametrize("count", [0, 14, 40, 160, 600])
 def test_chance_matches_fail(count):
     truth, features = rendered()
     for seed in range(10):

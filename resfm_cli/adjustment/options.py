@@ -14,4 +14,4 @@ class AdjustmentOptions:
     min_angle_deg: Annotated[float, Range(0, 45)] = 1.0  # Below this, depth is mostly noise.
     min_observations: Annotated[int, Range(6)] = 15  # For a photo to count as placed.
     round_observations_per_photo: Annotated[int, Range(20)] = 200
-    final_observations_per_photo: Annotated[int, Range(20)] = 1500
+    final_observations_per_photo: Annotated[int, Range(20)] = 3000

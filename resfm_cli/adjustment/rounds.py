@@ -18,7 +18,8 @@ from resfm_cli.scene.triangulation import Triangulation, ray_spread_deg
 
 _LOOSE_FACTORS = (4.0, 2.0)
 _MIN_ADJUSTED_ANGLE_DEG = 0.2  # Points nearer to infinity make the normal equations singular.
-_FINAL_OBSERVATIONS = 40_000  # Large scenes get fewer for each photo, down to a quarter.
+_FINAL_OBSERVATIONS = 45_000  # Large scenes get fewer for each photo, down to an eighth.
+_HOLDING_OBSERVATIONS = 150
 _MAX_GROWTH_ROUNDS = 60
 
 
@@ -67,17 +68,7 @@ class Rounds:
                 grown, placed=grown.placed | (placement.placed if grown.placed.sum() == held.sum() else False)
             )
             seen, structure = placement.triangulated(tracks, options.max_error_px)
-        most = options.final_observations_per_photo
-        per_photo = int(np.clip(_FINAL_OBSERVATIONS / max(placement.placed.sum(), 1), most / 4, most))
-        usable = np.flatnonzero(seen.in_long_tracks(_adjustable(seen, structure), 2))
-        if len(usable):
-            rows = np.zeros(len(seen), bool)
-            rows[usable] = choose_observations(
-                seen.take(usable), len(held), per_photo, self._rng, max_views=12
-            )
-            placement = placement.adjusted(
-                seen, structure.points, rows, Solve(loss_scale_px=0.5, iterations=30)
-            )
+        placement = self._adjust_finely(placement, seen, structure)
         self._progress.advance()
 
         seen, structure = placement.triangulated(tracks, options.max_error_px)
@@ -93,6 +84,26 @@ class Rounds:
             placement, placed=rigid_photos(placement, seen.take(rows), options.min_observations)
         )
         return placement, placement.model(seen, structure.points, rows)
+
+    def _adjust_finely(self, placement: Placement, tracks: Tracks, structure: Triangulation) -> Placement:
+        """On many tracks of three views or more, and on as few of two as hold every photo.
+
+        Two views can match the wrong one of two windows and still nearly fit, which bends the model.
+        """
+        most = self._options.final_observations_per_photo
+        per_photo = int(np.clip(_FINAL_OBSERVATIONS / max(placement.placed.sum(), 1), most / 8, most))
+        rows = np.zeros(len(tracks), bool)
+        for views, budget in ((3, per_photo), (2, min(per_photo, _HOLDING_OBSERVATIONS))):
+            usable = np.flatnonzero(tracks.in_long_tracks(_adjustable(tracks, structure), views))
+            if len(usable):
+                rows[usable] |= choose_observations(
+                    tracks.take(usable), len(placement.album), budget, self._rng, max_views=12
+                )
+        if not rows.any():
+            return placement
+        noise_px = np.median(structure.errors_px[rows] / placement.album.pixel_scale[tracks.image[rows]])
+        solve = Solve(loss_scale_px=float(np.clip(2 * noise_px, 0.2, 1.0)), iterations=30)
+        return placement.adjusted(tracks, structure.points, rows, solve)
 
     def _grow(self, placement: Placement, tracks: Tracks) -> Placement:
         adjusted_at = placement.placed.sum()

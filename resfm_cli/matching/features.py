@@ -38,36 +38,24 @@ def detect_features(
     grey: Bytes, mask: Bools | None, size: tuple[int, int], options: FeatureOptions
 ) -> Features:
     """Detect in a possibly reduced photo; `size` is the stored photo's width and height."""
+    from resfm_cli.matching.sift import array_sift, opencv_sift
+
+    detect = (array_sift if options.sift == "arrays" else opencv_sift)(grey, mask, options.max_features)
     contrast = options.contrast / (2 if grey.size < _SMALL_PHOTO_PIXELS else 1)
-    keypoints, descriptors = _sift(grey, mask, options.max_features, contrast)
+    keypoints, descriptors = detect(contrast)
     if len(keypoints) < min(_FEW_FEATURES, options.max_features) and grey.size >= _SMALL_PHOTO_PIXELS:
-        keypoints, descriptors = _sift(grey, mask, options.max_features, contrast / 4)
-    # OpenCV's order depends on its threads.
+        keypoints, descriptors = detect(contrast / 4)
     order = np.lexsort(keypoints.T)
     keypoints, descriptors = keypoints[order], root_sift(descriptors[order])
     enlargement = np.array(size) / grey.shape[::-1]
     return Features(
-        xy=((keypoints[:, :2] + 0.5) * enlargement).astype(np.float32),
-        shape=(keypoints[:, 2:] * (enlargement.mean(), np.pi / 180)).astype(np.float32),
+        xy=(keypoints[:, :2] * enlargement).astype(np.float32),
+        shape=(keypoints[:, 2:] * (enlargement.mean(), 1)).astype(np.float32),
         descriptors=descriptors,
         cell=nearest_cells(descriptors, 1)[:, 0].astype(np.uint8),
     )
 
 
-def _sift(grey: Bytes, mask: Bools | None, most: int, contrast: float) -> tuple[Floats, Floats]:
-    import cv2
-
-    # OpenCV keeps the strongest before it applies a mask, so ask for more when there is one.
-    wanted = most if mask is None else int(most / max(float(mask.mean()), 0.1))
-    sift = cv2.SIFT.create(wanted, 3, contrast, 10, 1.6, enable_precise_upscale=True)
-    found, descriptors = sift.detectAndCompute(grey, None if mask is None else mask.astype(np.uint8))
-    if not found:
-        return np.zeros((0, 4)), np.zeros((0, 128), np.float32)
-    table = np.array([(*each.pt, each.size, each.angle, each.response) for each in found])
-    strongest = np.lexsort((*table[:, :4].T, -table[:, 4]))[:most]
-    return table[strongest, :4], descriptors[strongest]
-
-
 def root_sift(descriptors: Floats) -> Bytes:
-    rooted = np.sqrt(descriptors / np.maximum(descriptors.sum(axis=1, keepdims=True), 1))
+    rooted = np.sqrt(descriptors / np.maximum(descriptors.sum(axis=1, keepdims=True), 1e-6))
     return np.minimum(np.rint(rooted * DESCRIPTOR_NORM), DESCRIPTOR_MAX).astype(np.uint8)

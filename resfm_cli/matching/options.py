@@ -10,6 +10,7 @@ PairChoice = Literal["auto", "exhaustive", "sequential", "retrieval"]
 
 @dataclass(frozen=True)
 class FeatureOptions:
+    sift: Literal["arrays", "opencv"] = "arrays"  # Ours takes under a third of OpenCV's time.
     max_features: Annotated[int, Range(100, 65_000)] = 8192
     max_side_px: Annotated[int, Range(200, 8000)] = 1600  # Larger photos are reduced to this.
     contrast: Annotated[float, Range(1e-4, 1)] = 0.02  # Halved for small photos.

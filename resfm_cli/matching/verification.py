@@ -51,7 +51,9 @@ def verify_matches(
         first[sample], second[sample], ransac, {"max_iterations": 5}
     )
     fits = sampson_errors(fundamental, homogeneous(first), homogeneous(second)) < max_error
-    passed = fundamental.any() and fits.sum() >= options.min_matches and fits[sample].sum() >= _MIN_COHERENT
+    by_chance = int(10 * max_error / long_side * (~fits).sum())  # Wrong matches that some line would catch.
+    enough = fits.sum() >= options.min_matches + by_chance and fits[sample].sum() >= _MIN_COHERENT
+    passed = fundamental.any() and enough
     return Verified(matches[fits] if passed else matches[:0], still)
 
 

@@ -39,6 +39,7 @@ class Options:
 PRESETS = {
     "default": Options(),
     "paper": Options(
+        features=FeatureOptions(sift="opencv"),
         pairs=PairOptions(choice="exhaustive"),
         chaining=ChainOptions(on_conflict="drop-track", min_views=3),
         network=NetworkOptions(
