@@ -30,6 +30,10 @@ __all__ = [
 _HOMES = {"Evaluation": "scene.evaluation", "Progress": "scene.progress", "Report": "output.report"}
 
 
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
 def __getattr__(name: str) -> Any:
     """Load a name when it is first used, so that `resfm --help` imports none of the stages."""
     if name not in __all__:

@@ -72,6 +72,16 @@ def test_a_model_of_resized_photos_gives_the_same_labels():
     assert np.mean(outlier == scene.outlier) > 0.97
 
 
+def test_a_model_whose_photos_were_turned_upright_is_refused():
+    scene, truth = generated()
+    turned = [
+        Camera.centred(each.model, each.height, each.width, each.focal_px, "intrinsics")
+        for each in truth.album.cameras
+    ]
+    with pytest.raises(InputError, match=r"00000\.jpg"):
+        label_observations(scene, replace(without_points(truth), album=truth.album.with_cameras(turned)))
+
+
 def test_a_model_of_other_photos_is_refused():
     scene, truth = generated()
     photos = tuple(replace(photo, name=f"other-{photo.name}") for photo in truth.album.photos)

@@ -20,8 +20,6 @@ from tests.stage_scenes import all_matches, generated, perturbed, seen_through, 
 PHOTOS = 16
 EVERY = np.ones(PHOTOS, bool)
 SCENES = [(layout, seed) for layout in LAYOUTS for seed in (0, 1)]
-# The verdict still calls some broken models of these thinly linked or flat scenes good.
-KNOWN_MISSES = [("facade", 0), ("drone", 1)]
 
 
 def truth_of(layout="ring", seed=0):
@@ -100,7 +98,7 @@ def test_a_correct_model_is_good(layout, seed):
 
 
 @pytest.mark.parametrize("name", BREAKS)
-@pytest.mark.parametrize(("layout", "seed"), [each for each in SCENES if each not in KNOWN_MISSES])
+@pytest.mark.parametrize(("layout", "seed"), SCENES)
 def test_a_broken_model_is_never_good(layout, seed, name):
     truth = truth_of(layout, seed)
     broken, matches = BREAKS[name](truth), all_matches(truth)
@@ -112,7 +110,7 @@ def test_a_broken_model_is_never_good(layout, seed, name):
 
 
 @pytest.mark.parametrize("name", ["folded", "two scales", "mirrored"])
-@pytest.mark.parametrize("layout", [each for each in LAYOUTS if (each, 0) not in KNOWN_MISSES])
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_what_the_rounds_make_of_a_broken_model_is_right_or_not_good(layout, name):
     truth, rounds = truth_of(layout), Rounds(AdjustmentOptions(), 0, SILENT)
     broken = BREAKS[name](truth)
@@ -135,6 +133,14 @@ def test_random_poses_fail():
     assert (
         judge(replace(truth, poses=perturbed(truth.poses, 20, 0.3)), all_matches(truth)).verdict == "failed"
     )
+
+
+def test_a_change_of_scale_that_every_pair_fits_is_found():
+    truth = truth_of("facade")
+    (moved, hinge), matches = halves(truth), all_matches(truth)
+    pairs = [pair for pair in matches.pairs if moved[pair.first] == moved[pair.second] or hinge in pair[:2]]
+    judgement = judge(BREAKS["two scales"](truth), Matches(matches.keypoints, pairs))
+    assert codes(judgement) == {"scale_jump"} and truth.album.names[hinge] in judgement.reasons[0].message
 
 
 def test_a_few_weak_false_pairs_do_not_count_against_a_correct_model():

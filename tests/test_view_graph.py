@@ -165,7 +165,7 @@ def test_a_panorama_is_told_from_a_moving_camera(spread, turned, factor, source)
     assert only_turned(with_focals(truth.album, factor, source), all_matches(truth), 1.5) == turned
 
 
-@pytest.mark.parametrize("reach", [16])
+@pytest.mark.parametrize("reach", [16, 30])
 def test_pair_budget_keeps_the_weak_pair_that_closes_a_loop(reach):
     edges = np.array([(a, b) for a, b in combinations(range(200), 2) if b - a <= reach] + [(0, 199)])
     chosen = choose_pairs(edges, 10_000 // (edges[:, 1] - edges[:, 0]), 200, per_photo=12)

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Bools, Floats, Ints, evenly, length, median_by, members_of, unit
-from resfm_cli.scene.epipolar import depths_along_first, ray_errors
+from resfm_cli.adjustment.pair_errors import SAMPLE, own_errors_px, pair_errors_px
+from resfm_cli.scene.arrays import Bools, Floats, Ints, evenly, length, members_of
+from resfm_cli.scene.epipolar import depths_along_first
 from resfm_cli.scene.graphs import components, shared_tracks, strongest_forest
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason, Verdict
 from resfm_cli.scene.triangulation import ray_spread_deg
 
-_SAMPLE = 40
 _CONTRADICTED_PX = 4.0
+_STRAINED_PX, _STRAINED_RATIO = 0.75, 4.0
 _STRONG_MATCHES = 100
 _DOUBTFUL_SHARE, _FAILED_SHARE = 0.10, 0.40
 _SCALE_JUMP = np.log(1.15)
@@ -43,10 +44,11 @@ def judge(model: Model, matches: Matches) -> Judgement:
     """`matches` are the verified ones between the model's photos, in its numbering."""
     if not matches.pairs or not len(model.points):
         return Judgement("failed", [Reason("no_structure", "The photos fix no 3D points.", _MORE_PHOTOS)], 0)
-    contradicted = _pair_errors_px(model, matches) > _CONTRADICTED_PX
+    errors_px = pair_errors_px(model, matches)
+    contradicted = errors_px > _CONTRADICTED_PX
     tree = strongest_forest(matches.edges, matches.counts, len(model.album))
     checks = (
-        _contradictions(model, matches, contradicted, tree),
+        _contradictions(model, matches, contradicted, tree) or _strain(model, matches, errors_px),
         _scale_jumps(model, matches, tree[~contradicted[tree]]),
         _weak_link(model),
         _parallax(model),
@@ -59,32 +61,13 @@ def judge(model: Model, matches: Matches) -> Judgement:
     )
 
 
-def _world_rays(model: Model, image: Ints, xy: Floats) -> Floats:
-    return model.poses.to_world(image, model.album.rays(image, xy))
-
-
-def _pair_errors_px(model: Model, matches: Matches) -> Floats:
-    samples = [
-        pair._replace(keypoints=pair.keypoints[evenly(len(pair.keypoints), _SAMPLE)])
-        for pair in matches.pairs
-    ]
-    pair = np.arange(len(samples)).repeat([len(sample.keypoints) for sample in samples])
-    first, second = matches.edges[pair].T
-    here, there = (np.vstack(side) for side in zip(*map(matches.pixels, samples), strict=True))
-    baseline = unit(model.poses.centres[second] - model.poses.centres[first])
-    errors = ray_errors(_world_rays(model, first, here), _world_rays(model, second, there), baseline)
-    pixel = model.album.pixel_scale / model.album.focal_px
-    return median_by(
-        pair, np.nan_to_num(2 * errors / (pixel[first] + pixel[second]), nan=np.inf), len(samples)
-    )
-
-
 def _contradictions(model: Model, matches: Matches, contradicted: Bools, tree: Ints) -> _Finding | None:
     """Look-alike sides give some false pairs, but seldom the strongest link between two groups of photos."""
     counts = matches.counts
     share = counts[contradicted].sum() / counts.sum()
     backbone = tree[contradicted[tree] & (counts[tree] >= _STRONG_MATCHES)]
-    if share < _DOUBTFUL_SHARE and not len(backbone):
+    cut_off = np.sum(components(matches.edges[~contradicted], len(model.album)) > 0)
+    if share < _DOUBTFUL_SHARE and not len(backbone) and not (share and cut_off >= 3):
         return None
     worst = np.flatnonzero(contradicted)[counts[contradicted].argmax()]
     first, second = (model.album.names[image] for image in matches.edges[worst])
@@ -101,6 +84,20 @@ def _contradictions(model: Model, matches: Matches, contradicted: Bools, tree: I
     )
 
 
+def _strain(model: Model, matches: Matches, errors_px: Floats) -> _Finding | None:
+    """A flat scene mirrored in depth fits every pair roughly, and none as well as the pair can be fitted."""
+    strong = np.flatnonzero(matches.counts >= SAMPLE)
+    strong = strong[evenly(len(strong), 100)]
+    if len(strong) < 3 or (typical := np.median(errors_px[strong])) < _STRAINED_PX:
+        return None
+    ratio = np.median(errors_px[strong] / own_errors_px(model, matches, strong))
+    if ratio < _STRAINED_RATIO:
+        return None
+    message = f"The pairs fit the model to {typical:.1f} px, {ratio:.0f} times worse than they fit alone."
+    remedy = "Check the calibration and --camera-model. A flat scene needs photos from further angles."
+    return _Finding("doubtful", Reason("contradicted_pairs", message, remedy))
+
+
 def _scale_jumps(model: Model, matches: Matches, tree: Ints) -> _Finding | None:
     """Two pairs that share a photo must put its keypoints at one depth, which no single pair can show."""
     ends = matches.edges[tree].ravel()
@@ -111,7 +108,7 @@ def _scale_jumps(model: Model, matches: Matches, tree: Ints) -> _Finding | None:
                 keypoints, other_keypoints, assume_unique=True, return_indices=True
             )
             if (
-                len(here) >= 20
+                len(here) >= 8
                 and abs(jump := np.median(np.log(depth[here] / other_depth[there]))) > _SCALE_JUMP
             ):
                 message = f"The scale changes {np.exp(abs(jump)):.2f} times at {model.album.names[image]}."

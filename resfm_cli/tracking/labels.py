@@ -32,6 +32,11 @@ def label_observations(scene: TrackedScene, model: Model) -> tuple[Bools, Bools]
     theirs = np.array([posed[names[image]] for image in ours])
     shared, rows = scene.tracks.among(ours, len(scene.album))
     enlargement = _sizes(model.album, theirs) / _sizes(scene.album, ours)
+    if len(stretched := np.flatnonzero(np.abs(np.log(enlargement[:, 0] / enlargement[:, 1])) > 0.02)):
+        raise InputError(
+            f"{scene.album.names[ours[stretched[0]]]} has another shape in the model than in the tracks. "
+            "Use a model of the same photos, neither turned nor cropped."
+        )
     tracks = Tracks(theirs[shared.image], shared.track, shared.xy * enlargement[shared.image])
 
     confirmed = tracks.in_long_tracks(_on_corresponding_track(tracks, model), 2)

@@ -1,9 +1,12 @@
 """Which pairs deserve a relative pose, when there are more than the view graph needs."""
 
 import numpy as np
+from scipy.sparse import csgraph
 
-from resfm_cli.scene.arrays import Ints
+from resfm_cli.scene.arrays import Ints, evenly
 from resfm_cli.scene.graphs import adjacency, strongest_forest
+
+_LONG_LOOP_STEPS = 6
 
 
 def choose_pairs(edges: Ints, strength: Ints, photo_count: int, per_photo: int) -> Ints:
@@ -15,10 +18,13 @@ def choose_pairs(edges: Ints, strength: Ints, photo_count: int, per_photo: int) 
     for _ in range(per_photo * 3 // 4):
         rest = np.flatnonzero(~chosen)
         chosen[rest[strongest_forest(edges[rest], strength[rest], photo_count)]] = True
-    # The rest goes first to pairs that close a loop: those with no neighbour in common so far.
+    # The rest goes first to pairs that close a long loop, then to those with no neighbour in common.
     linked = adjacency(edges[chosen], photo_count)
     linked = linked + linked.T
     rest = np.flatnonzero(~chosen)
     near = (linked @ linked)[edges[rest, 0], edges[rest, 1]] > 0
-    chosen[rest[np.lexsort((-strength[rest], near))[: budget - chosen.sum()]]] = True
+    # Steps from a few photos bound the steps between any two, without a photos × photos table.
+    steps = csgraph.shortest_path(linked, unweighted=True, indices=evenly(photo_count, 16)).clip(max=1e6)
+    far = np.abs(steps[:, edges[rest, 0]] - steps[:, edges[rest, 1]]).max(axis=0) >= _LONG_LOOP_STEPS
+    chosen[rest[np.lexsort((-strength[rest], near, ~far))[: budget - chosen.sum()]]] = True
     return np.flatnonzero(chosen)
