@@ -71,6 +71,16 @@ def test_renumbering_photos_and_tracks_renumbers_the_result(kind):
         assert spread > 1e-6 and getattr(after, name) == pytest.approx(values[old], abs=0.01 * spread)
 
 
+@pytest.mark.parametrize("centred", [True, False])
+def test_pooling_before_a_layer_gives_the_means_of_its_output(centred):
+    problem, layer = problem_of(**SMALL), EquivariantLayer(5, 7, centred).double()
+    features = torch.randn(len(problem.image), 5, generator=torch.Generator().manual_seed(0)).double()
+    incidence = Incidence.of(problem.image, problem.track, len(problem.pixel) + 1, features)
+    output, (of_images, of_tracks) = layer(features, incidence), layer.means(features, incidence)
+    assert torch.allclose(of_images, incidence.image_means(output))
+    assert torch.allclose(of_tracks, incidence.track_means(output))
+
+
 def test_the_guided_network_does_not_depend_on_the_worlds_frame():
     problem, turn = problem_of(**SMALL), from_rotation_vector(np.array([1.0, -2.0, 0.3]))
     before = estimate(untrained("guided"), problem)

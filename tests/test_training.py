@@ -92,6 +92,14 @@ def test_training_stops_early_and_keeps_the_best_weights(tmp_path, monkeypatch):
         assert_same_weights(options.output, tmp_path / "1")
 
 
+@pytest.mark.filterwarnings("ignore:Mean of empty slice")
+def test_a_validation_that_is_not_a_number_is_not_the_best(tmp_path, monkeypatch):
+    script_validation(monkeypatch, [2, np.nan, 3])
+    options = options_in(tmp_path)
+    train(options, lambda row: (tmp_path / str(row.epoch)).write_bytes(options.output.read_bytes()))
+    assert_same_weights(options.output, tmp_path / "1")
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, kind):
     def interrupt(row):
@@ -104,6 +112,18 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, kind):
     assert [row.epoch for row in resumed] == [2, 3]
     assert_same_weights(broken.output, unbroken.output)
     assert_same_weights(*(each.run_folder / "checkpoint.safetensors" for each in (broken, unbroken)))
+
+
+def test_a_finished_run_whose_weights_are_gone_does_not_succeed_without_them(tmp_path):
+    options = options_in(tmp_path)
+    train(options)
+    options.output.unlink()
+    try:
+        train(options)
+    except InputError as error:
+        assert str(options.output) in str(error)
+    else:
+        assert options.output.exists()
 
 
 def test_the_seed_decides_the_run(tmp_path):
@@ -203,14 +223,19 @@ def unlabelled(scene):
     return TrackedScene(scene.album, scene.tracks)
 
 
+def labelled_nowhere(scene):
+    return replace(scene, outlier=np.zeros_like(scene.outlier), labelled=np.zeros_like(scene.labelled))
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
         ([replace, unlabelled], r"1\.npz has no labels.*resfm label"),
+        ([labelled_nowhere, labelled_nowhere], "label"),
         ([replace], "at least two scenes"),
         ([], "no tracks files at .*data"),
     ],
-    ids=["no labels", "one scene", "empty folder"],
+    ids=["no labels", "no row labelled", "one scene", "empty folder"],
 )
 def test_unusable_training_data_is_refused(tmp_path, changes, words):
     data = tracks_files(tmp_path / "data", [change(generated(**SMALL).scene) for change in changes])

@@ -71,7 +71,7 @@ def _with_paper(network: PaperNetwork, problem: Problem, options: NetworkOptions
     optimiser = Adam(network.parameters())
     losses: list[float] = []
     while True:
-        structure = network.structure(network.encode(xy, incidence), incidence)
+        structure = network.structure_alone(xy, incidence)
         loss = reprojection_loss(structure.camera_points(incidence), xy)
         losses.append(loss.item())
         poses = Poses(as_array(structure.rotation), as_array(structure.translation))

@@ -51,16 +51,30 @@ class EquivariantLayer(nn.Module):
         self, features: Tensor, incidence: Incidence, context: tuple[Tensor, Tensor] | None = None
     ) -> Tensor:
         """`context` is each photo's sum and count, when `features` is only a chunk of the tracks."""
-        sums, counts = context or (incidence.image_sums(features), incidence.per_image)
+        from_image = self._from_image(*(context or (incidence.image_sums(features), incidence.per_image)))
+        from_track = self.track(incidence.track_means(features)) / 4
+        shared = from_track.index_select(0, incidence.track).add_(from_image.index_select(0, incidence.image))
+        return shared.addmm_(features, self.own.weight.T, alpha=0.25)
+
+    def means(self, features: Tensor, incidence: Incidence) -> tuple[Tensor, Tensor]:
+        """Each photo's and each track's mean of the output. The layer is linear, so it can pool first."""
+        sums, tracks = incidence.image_sums(features), incidence.track_means(features)
+        from_image, counts = self._from_image(sums, incidence.per_image), incidence.per_image.clamp(min=1)
+        tracks_seen = incidence.image_means(tracks.index_select(0, incidence.track))
+        of_images = (self.own(sums / counts) + self.track(tracks_seen)) / 4 + from_image
+        of_tracks = incidence.track_means(from_image.index_select(0, incidence.image))
+        return (
+            of_images * (incidence.per_image > 0),
+            of_tracks.addmm(tracks, (self.own.weight + self.track.weight).T, alpha=0.25),
+        )
+
+    def _from_image(self, sums: Tensor, counts: Tensor) -> Tensor:
         mean = sums.sum(dim=0) / counts.sum()
         if self.overall is None:
             offset = -(self.own(mean) + self.track(mean) + self.image(mean))
         else:
             offset = self.overall(mean)
-        from_image = (self.image(sums / counts.clamp(min=1)) + offset) / 4
-        from_track = self.track(incidence.track_means(features)) / 4
-        shared = from_track.index_select(0, incidence.track).add_(from_image.index_select(0, incidence.image))
-        return shared.addmm_(features, self.own.weight.T, alpha=0.25)
+        return (self.image(sums / counts.clamp(min=1)) + offset) / 4
 
 
 def head(width: int, depth: int, outputs: int) -> nn.Sequential:

@@ -22,6 +22,13 @@ def reprojection_loss(
     return each.mean() if weight is None else (each * weight).mean()
 
 
+def capped_reprojection_error(camera_points: Tensor, observed: Tensor) -> Tensor:
+    """For validation, where the hinge would reward an untrained network's points just behind the cameras."""
+    depth = camera_points[:, 2:]
+    distance = torch.linalg.vector_norm(camera_points[:, :2] / depth.clamp(min=MIN_DEPTH) - observed, dim=1)
+    return torch.where(depth[:, 0] >= MIN_DEPTH, distance.clamp(max=1), 1.0).mean()
+
+
 class _UnitGradient(torch.autograd.Function):
     """Scales each observation's gradient to length 1 / observations, so that near points do not rule."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -43,19 +43,27 @@ class PaperNetwork(nn.Module):
         return as_tensor(tracks.xy, like), Incidence.of(tracks.image, tracks.track, photo_count, like)
 
     def encode(self, xy: Tensor, incidence: Incidence) -> Tensor:
-        features = self.encoder[0](xy, incidence)
-        for layer in self.encoder[1:]:
-            features = layer(features.relu_(), incidence)
+        return self.encoder[-1](self._before_last_layer(xy, incidence), incidence)
+
+    def _before_last_layer(self, features: Tensor, incidence: Incidence) -> Tensor:
+        for layer in self.encoder[:-1]:
+            features = layer(features, incidence).relu_()
         return features
 
     def outlier_logits(self, features: Tensor) -> Tensor:
         return self.outlier_head(features)[:, 0]
 
     def structure(self, features: Tensor, incidence: Incidence) -> Structure:
-        cameras = self.camera_head(incidence.image_means(features))
-        return Structure(
-            _rotations(cameras[:, 3:]), cameras[:, :3], self.point_head(incidence.track_means(features))
-        )
+        return self._from_means(incidence.image_means(features), incidence.track_means(features))
+
+    def structure_alone(self, xy: Tensor, incidence: Incidence) -> Structure:
+        """The same without the last layer's features, which only the classifier needs."""
+        last = cast(EquivariantLayer, self.encoder[-1])
+        return self._from_means(*last.means(self._before_last_layer(xy, incidence), incidence))
+
+    def _from_means(self, of_images: Tensor, of_tracks: Tensor) -> Structure:
+        cameras = self.camera_head(of_images)
+        return Structure(_rotations(cameras[:, 3:]), cameras[:, :3], self.point_head(of_tracks))
 
     @torch.no_grad()
     def classify(self, tracks: Tracks, photo_count: int, chunk_rows: int = 50_000) -> Tensor:

@@ -14,7 +14,12 @@ from safetensors.torch import save
 from resfm_cli.network.adam import Adam, decayed
 from resfm_cli.network.devices import as_tensor, choose_device
 from resfm_cli.network.guided_network import GuidedNetwork, Passes
-from resfm_cli.network.losses import outlier_loss, reprojection_loss, robust_pixel_loss
+from resfm_cli.network.losses import (
+    capped_reprojection_error,
+    outlier_loss,
+    reprojection_loss,
+    robust_pixel_loss,
+)
 from resfm_cli.network.options import NetworkOptions, TrainingOptions
 from resfm_cli.network.samples import Example, draw_sample
 from resfm_cli.network.weights_file import Network, new_network, read_weights, write_weights
@@ -70,6 +75,11 @@ def train_network(
             write_weights(network, options.output)
         _save(checkpoint, network, optimiser, curves)
         watch(curves[-1])
+    if not options.output.exists():
+        raise InputError(
+            f"The run in {options.run_folder} is over, and its weights {options.output} are gone. "
+            "Choose another run_folder to train again."
+        )
     return curves
 
 
@@ -119,7 +129,10 @@ def _losses(network: Network, sample: Example, options: TrainingOptions) -> tupl
     # Normalising the gradient would also undo alpha, so alpha goes in as each observation's weight.
     weight = torch.full_like(outlier, options.alpha)
     points = network.structure(features, incidence).camera_points(incidence)
-    reprojection = reprojection_loss(points, xy, weight) / (options.alpha or 1)
+    if torch.is_grad_enabled():
+        reprojection = reprojection_loss(points, xy, weight) / (options.alpha or 1)
+    else:
+        reprojection = capped_reprojection_error(points, xy)
     return settle(
         outlier_loss(network.outlier_logits(features), outlier, labelled, balanced=True), reprojection, 1
     )
@@ -136,7 +149,7 @@ def _since_best(curves: list[Epoch], options: TrainingOptions) -> int:
         for row in curves
         if row.validation
     ]
-    return len(totals) - 1 - int(np.argmin(totals)) if totals else 0
+    return len(totals) - 1 - int(np.argmin(np.nan_to_num(totals, nan=np.inf))) if totals else 0
 
 
 def _save(path: Path, network: Network, optimiser: Adam, curves: list[Epoch]) -> None:

@@ -67,7 +67,8 @@ def read_weights(path: Path) -> Network:
             )
         with safe_open(path, "pt") as file:
             architecture = _architecture(file.metadata() or {}, path)
-            if architecture.width**2 * (architecture.depth + architecture.head_depth - 2) > size:
+            squares = architecture.depth + architecture.head_depth - 2 + (architecture.kind == "guided")
+            if architecture.width**2 * squares > size:
                 raise InputError(f"{path} is too small for the network that it claims to hold. {_REMEDY}")
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118  Not a dict.
         network = new_network(architecture, 0)
@@ -78,7 +79,7 @@ def read_weights(path: Path) -> Network:
         ) from error
     except (SafetensorError, RuntimeError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged, or is not a resfm weights file. {_REMEDY}") from error
-    if not all(value.isfinite().all() for value in tensors.values()):
+    if not all(value.isfinite().all() for value in network.parameters()):
         raise InputError(f"{path} holds weights that are not finite. {_REMEDY}")
     return network
 

@@ -25,6 +25,9 @@ class NetworkProcess:
         search_path = [str(Path(__file__).resolve().parents[2]), os.environ.get("PYTHONPATH")]
         environment = os.environ | {
             "OPENBLAS_NUM_THREADS": "1",
+            # glibc would hand each large tensor back, and faulting it in again costs more than its product.
+            "MALLOC_MMAP_MAX_": "0",
+            "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1),
             "PYTHONPATH": os.pathsep.join(filter(None, search_path)),
         }
         self._log = tempfile.TemporaryFile()  # noqa: SIM115  Lives as long as the process.

@@ -128,6 +128,6 @@ def _files(places: Sequence[Path]) -> list[Path]:
 
 def _labelled(path: Path) -> TrackedScene:
     scene = read_tracks(path)
-    if scene.outlier is None:
+    if scene.labelled is None or not scene.labelled.any():
         raise InputError(f"{path} has no labels. Add them with `resfm label --colmap MODEL` on this file.")
     return replace(scene, folder=None)
