@@ -19,14 +19,19 @@ MAPPERS = ("incremental", "global")
 
 
 def run_colmap(
-    images: Path, out: Path, intrinsics: Path | None, mappers: Sequence[str] = MAPPERS, reuse: bool = True
+    images: Path,
+    out: Path,
+    intrinsics: Path | None,
+    mappers: Sequence[str] = MAPPERS,
+    reuse: bool = True,
+    match: bool = True,
 ) -> dict[str, Any]:
-    """Write `out/database.db` and `out/MAPPER/`, and return the cost of each step."""
+    """Write `out/database.db` if asked to `match`, then `out/MAPPER/`; return the cost of each step."""
     if not reuse:
         shutil.rmtree(out, ignore_errors=True)
     record = out / "cost.json"
     costs: dict[str, Any] = json.loads(record.read_text()) if record.exists() else {}
-    for step in ("match", *mappers):
+    for step in ("match", *mappers) if match else mappers:
         if step not in costs:
             command = [sys.executable, "-m", "benchmarks.colmap", step, images, out, intrinsics or ""]
             cost = measure(command, out / f"{step}.log")

@@ -8,7 +8,9 @@ import numpy as np
 
 from resfm_cli.output.frame import gps_distances_m
 from resfm_cli.pipeline.stored_albums import with_photo_tags
+from resfm_cli.scene.arrays import Bools
 from resfm_cli.scene.evaluation import evaluate_poses
+from resfm_cli.scene.model import Model
 from resfm_cli.scene.model_files import read_model
 
 
@@ -28,7 +30,10 @@ class Score:
 def score(folder: Path, scene: Path) -> Score:
     if not ((folder / "images.bin").exists() or (folder / "sparse").exists()):
         return Score()
-    model = read_model(folder)
+    return score_model(read_model(folder), scene)
+
+
+def score_model(model: Model, scene: Path) -> Score:
     counts = Score(len(model.album), len(model.points))
     if not (scene / "gt").exists():
         tagged = replace(model, album=with_photo_tags(model.album, scene / "images"))
@@ -46,3 +51,15 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
+
+
+def classification_cells(flagged: Bools, outlier: Bools) -> list[str]:
+    """Precision, outlier recall, inlier recall and the outliers' F-score."""
+    caught = np.sum(flagged & outlier)
+    shares = (
+        caught / max(flagged.sum(), 1),
+        caught / max(outlier.sum(), 1),
+        np.mean(~flagged[~outlier]),
+        2 * caught / max(flagged.sum() + outlier.sum(), 1),
+    )
+    return [f"{share:.2f}" for share in shares]

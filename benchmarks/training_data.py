@@ -12,15 +12,12 @@ import numpy as np
 import resfm_cli
 from benchmarks.colmap import run_colmap
 from benchmarks.scenes import RUNS, TRAIN, calibration_of, training_scenes
-from resfm_cli.pipeline.options import PRESETS, thread_count
-from resfm_cli.pipeline.sources import Request
-from resfm_cli.pipeline.stored_albums import CameraFlags
-from resfm_cli.pipeline.track_building import build_tracks
+from benchmarks.stages import tracks_of_scene
+from resfm_cli.pipeline.options import PRESETS
 from resfm_cli.scene.budget import choose_observations
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.model_files import read_model
 from resfm_cli.scene.photo import Album
-from resfm_cli.scene.progress import SILENT
 from resfm_cli.scene.synthetic.outliers import inject_outliers, replace_observations
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.scene.tracks_file import write_tracks
@@ -44,9 +41,8 @@ def photo_scene(scene: Path) -> None:
     ):
         print(f"{scene.name}: dropped, COLMAP places {len(model.album) if model else 0} photos")
         return
-    request = Request(scene / "images", CameraFlags.read(calibration, None, None))
     for preset, options in PRESETS.items():
-        tracked = build_tracks(request, DATA, options, 0, thread_count(None), SILENT, RUNS / "cache")
+        tracked = tracks_of_scene(scene, options)
         outlier, labelled = label_observations(tracked, model)
         share = outlier.sum() / labelled.sum()
         print(

@@ -7,7 +7,7 @@ output: ../weights/default.safetensors
 run_folder: ../runs/training/default
 
 architecture: {kind: guided, width: 48, depth: 2, head_depth: 2}
-epochs: 24
+epochs: 16
 validate_every: 2
 patience: 10
 learning_rate: 3.0e-3

@@ -8,8 +8,8 @@ output: ../weights/paper.safetensors
 run_folder: ../runs/training/paper
 
 architecture: {kind: paper, width: 256, depth: 3, head_depth: 3}
-epochs: 40
-validate_every: 2
+epochs: 100
+validate_every: 5
 patience: 10
 learning_rate: 1.0e-3
 alpha: 10

@@ -17,7 +17,7 @@ from resfm_cli.network.weights_file import Network
 from resfm_cli.scene.arrays import Bools, Floats
 from resfm_cli.scene.poses import Poses
 
-# Called before fine-tuning and after each epoch, with the cameras so far.
+# Called after each pass over the tracks, with the cameras so far.
 Watcher = Callable[[Poses], None]
 
 _GAIN = 0.02
@@ -40,15 +40,13 @@ def _with_guided(
     with torch.no_grad():
         for _ in range(options.passes):
             latest = next(passes)
+            watch(Poses.from_centres(latest.state.rotation, latest.state.centres))
     score = as_array(latest.logits.sigmoid())
     kept = _kept(problem, score, options)
     passes.keep_only(kept)
     counted, optimiser = passes.tensor(kept), Adam(network.parameters())
-    losses, best = (
-        [float(robust_pixel_loss(passes.tensor(np.hypot(latest.state.errors_px, 0.1)), counted))],
-        latest.state,
-    )
-    watch(Poses.from_centres(best.rotation, best.centres))
+    best = latest.state
+    losses = [float(robust_pixel_loss(passes.tensor(np.hypot(best.errors_px, 0.1)), counted))]
     while len(losses) <= options.epochs and not _converged(losses, options, _GUIDED_PATIENCE):
         latest = next(passes)
         loss = robust_pixel_loss(latest.errors_px, counted)

@@ -91,7 +91,8 @@ def solve_group(group: Group, run: Run, network: NetworkProcess) -> Solution | N
     if len(np.unique(read.image)) < MIN_MODEL_PHOTOS:
         return None
     options = run.options.network
-    run.progress.start("network", None if options.stop_when_converged else options.epochs + 1)
+    steps = options.epochs + (options.passes if run.options.guided else 1)
+    run.progress.start("network", None if options.stop_when_converged else steps)
     problem = Problem.of(group.album, read, graph if run.options.guided else None)
     estimate, device = run.remembered(
         ("network", problem, options, weights_key(run)),

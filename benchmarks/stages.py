@@ -1,0 +1,86 @@
+"""The stages of resfm inside a benchmark's own process, with features and matches kept between runs."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.scenes import RUNS, calibration_of
+from resfm_cli.network.options import NetworkOptions
+from resfm_cli.network.problem import Estimate, Problem
+from resfm_cli.pipeline.cache import Cache
+from resfm_cli.pipeline.options import PRESETS, Options, thread_count
+from resfm_cli.pipeline.runtime import Run, single_threaded_libraries
+from resfm_cli.pipeline.solving import Group
+from resfm_cli.pipeline.sources import Request, load_source
+from resfm_cli.pipeline.stored_albums import CameraFlags
+from resfm_cli.pipeline.track_building import build_tracks
+from resfm_cli.scene.model_files import read_model
+from resfm_cli.scene.photo import Album
+from resfm_cli.scene.poses import Poses
+from resfm_cli.scene.progress import SILENT, Progress
+from resfm_cli.scene.tracks import TrackedScene
+from resfm_cli.tracking.chaining import matches_of_tracks
+
+DEFAULT = PRESETS["default"]
+
+
+class FreshRun(Run):
+    """Computes every stage after matching anew."""
+
+    def remembered(self, inputs, compute):
+        return compute()
+
+
+def fresh_run(options: Options = DEFAULT, seed: int = 0, cache: Cache | None = None) -> Run:
+    return FreshRun(options, seed, thread_count(None), cache, SILENT)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Stands where the network's process does."""
+
+    function: Callable[[Problem, NetworkOptions], Estimate]
+
+    def estimate(self, problem: Problem, options: NetworkOptions, progress: Progress) -> Estimate:
+        return self.function(problem, options)
+
+    def device(self) -> str:
+        return "cpu"
+
+
+def matched_scene(scene: Path, options: Options = DEFAULT, calibrated: bool = True) -> Group:
+    with closing(Cache(_cache_of(scene))) as cache, single_threaded_libraries():
+        run = fresh_run(options, cache=cache)
+        source = load_source(_request(scene, calibrated), RUNS, run, lambda: "cpu")
+    return Group(source.album, source.matches, None)
+
+
+def tracks_of_scene(scene: Path, options: Options = DEFAULT) -> TrackedScene:
+    """By the chaining of `options`, from the default's matches."""
+    options = replace(options, features=DEFAULT.features, pairs=DEFAULT.pairs)
+    return build_tracks(_request(scene, True), RUNS, options, 0, thread_count(None), SILENT, _cache_of(scene))
+
+
+def group_of_tracks(scene: TrackedScene) -> Group:
+    """As `reconstruct` reads a tracks file."""
+    graph = DEFAULT.view_graph
+    matches = matches_of_tracks(scene.tracks, len(scene.album), graph.pairs_per_photo, graph.min_matches)
+    return Group(scene.album, matches, scene.tracks)
+
+
+def reference_poses(scene: Path, album: Album) -> Poses:
+    reference = read_model(scene / "gt")
+    return reference.poses.take(np.array([reference.album.names.index(name) for name in album.names]))
+
+
+def _request(scene: Path, calibrated: bool) -> Request:
+    return Request(
+        scene / "images", CameraFlags.read(calibration_of(scene) if calibrated else None, None, None)
+    )
+
+
+def _cache_of(scene: Path) -> Path:
+    return RUNS / "cache" / scene.name
