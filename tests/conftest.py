@@ -3,6 +3,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["tests.runs", "tests.run_fixtures"]
+
 settings.register_profile(
     "quick",
     derandomize=True,

@@ -139,7 +139,7 @@ def tracks(
 @app.command()
 def label(
     colmap: Annotated[Path, Option(metavar="MODEL", help="A COLMAP model of the same photos.")],
-    tracks: Annotated[Path, Argument(metavar="[TRACKS]", help="The tracks file.")] = Path("tracks.npz"),
+    tracks: Annotated[Path, Argument(metavar="TRACKS", help="The tracks file.")] = Path("tracks.npz"),
     output: Annotated[
         Path | None,
         Option("--output", "-o", metavar="FILE", help="The file to write.", show_default="TRACKS"),

@@ -29,4 +29,4 @@ Masks = Annotated[
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to extract and match on.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed and input give the same result.")]
 Threads = Annotated[int | None, Option(metavar="N", help="How many cores to use.", show_default="all")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only notes, warnings and errors.")]

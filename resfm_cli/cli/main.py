@@ -1,21 +1,25 @@
-"""The process: exit codes, Ctrl-C, and errors as one line."""
+"""The process: exit codes, signals, and errors as one line."""
 
 import os
+import signal
 import sys
 import threading
 import traceback
 from contextlib import suppress
+from typing import NoReturn
 
 from resfm_cli.cli.allocator import tune_allocator
-from resfm_cli.cli.terminal import say
+from resfm_cli.cli.terminal import say, say_last
+from resfm_cli.pipeline.scratch import remove_scratch_folders
 from resfm_cli.scene.errors import ResfmError
 
-_INTERRUPTED = 130
+_RESUMABLE = ("reconstruct", "train")
 
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its pools would only be started to be limited.
     tune_allocator()
+    _catch_termination()
     codes: list[int] = []
     # Python hears Ctrl-C only on the main thread, and not while that is inside Ceres or SIFT.
     work = threading.Thread(target=lambda: codes.append(run(sys.argv[1:])), daemon=True)
@@ -24,14 +28,27 @@ def main() -> None:
         while work.is_alive():
             work.join(0.2)
     except KeyboardInterrupt:
-        if sys.stderr.isatty():
-            sys.stderr.write("\r\x1b[2K\x1b[?25h")  # Clear the bar and show the cursor again.
-        say("Interrupted. The same command goes on from what was finished.")
-        codes.insert(0, _INTERRUPTED)
+        _stop(signal.SIGINT)
     with suppress(OSError):
         sys.stdout.flush()
-    # Every file is replaced atomically, and the network's process ends with its pipe.
     os._exit(codes[0] if codes else 1)
+
+
+def _catch_termination() -> None:
+    """Importing pycolmap replaces any handler of SIGTERM with one that prints a crash report."""
+    if hasattr(signal, "sigwait"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+        threading.Thread(target=lambda: _stop(signal.sigwait([signal.SIGTERM])), daemon=True).start()
+
+
+def _stop(cause: int) -> NoReturn:
+    """Nothing is waited for: files are replaced atomically, and the network's process ends with its pipe."""
+    try:
+        remove_scratch_folders()
+        resumes = any(word in _RESUMABLE for word in sys.argv[1:2])
+        say_last("Interrupted." + " The same command goes on from what was finished." * resumes)
+    finally:
+        os._exit(128 + cause)
 
 
 def run(arguments: list[str]) -> int:

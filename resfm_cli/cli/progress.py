@@ -7,12 +7,17 @@ from contextlib import contextmanager
 from typing import Any
 
 from resfm_cli.cli.terminal import plain, say
-from resfm_cli.scene.progress import SILENT, Progress
+from resfm_cli.scene.progress import Progress
 
 _SECONDS_BETWEEN_LINES = 10
 
 
-class _Lines(Progress):
+class _Notes(Progress):
+    def note(self, message: str) -> None:
+        say(message)
+
+
+class _Lines(_Notes):
     def __init__(self) -> None:
         self._stage, self._done, self._said = "", 0, 0.0
         self._total: int | None = None
@@ -27,9 +32,6 @@ class _Lines(Progress):
         if time.monotonic() - self._said > _SECONDS_BETWEEN_LINES:
             self._said = time.monotonic()
             say(f"{self._stage}: {self._done:,}" + (f" of {self._total:,}" if self._total else " done"))
-
-    def note(self, message: str) -> None:
-        say(message)
 
 
 class _Bar(Progress):
@@ -52,7 +54,7 @@ class _Bar(Progress):
 @contextmanager
 def showing_progress(quiet: bool) -> Iterator[Progress]:
     if quiet or not sys.stderr.isatty():
-        yield SILENT if quiet else _Lines()
+        yield _Notes() if quiet else _Lines()
         return
     from rich import progress as bars
     from rich.console import Console

@@ -62,7 +62,9 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
 
 
 def print_failed_run(report: "Report", out: Path) -> None:
-    say(f"Failed: 0 of {report.photo_count} photos; no model was written", "failed")
+    of_photos = f" of the {report.photo_count} photos" if report.photo_count else ""
+    say(f"Failed: no model{of_photos} was written", "failed")
+    _print_left_out(report)
     _print_work(report)
     _row("report", str(out / "report.html"))
 
@@ -75,10 +77,11 @@ def _print_work(report: "Report") -> None:
 
 
 def _print_left_out(report: "Report") -> None:
+    said = {"skipped", *(reason.code for reason in report.reasons)}
     left_out = [
         (photo.name, photo.reason)
         for photo in report.photos
-        if photo.reason and photo.reason.code != "skipped"
+        if photo.reason and photo.reason.code not in said
     ]
     for reason, count in Counter(reason for _, reason in left_out).most_common():
         names = [name for name, each in left_out if each == reason][:_NAMES_SHOWN]
@@ -120,7 +123,8 @@ def print_training(result: "TrainingResult") -> None:
 def print_export(result: "ExportResult") -> None:
     for note in result.notes:
         say(note)
-    say(f"Exported {result.photos} photos and {result.points:,} points to {result.path}")
+    photos = f"{result.photos} photos and " if result.photos else ""
+    say(f"Exported {photos}{result.points:,} points to {result.path}")
     if result.next_command:
         _row("next", result.next_command)
 

@@ -2,8 +2,11 @@
 
 import os
 import sys
+from contextlib import suppress
 
 _STYLES = {"good": "1;32", "doubtful": "1;33", "failed": "1;31"}
+_ERASE_BAR_AND_SHOW_CURSOR = "\r\x1b[2K\x1b[?25h"
+_STDERR = 2
 
 
 def plain(text: str) -> str:
@@ -13,9 +16,14 @@ def plain(text: str) -> str:
 
 def say(text: str, verdict: str | None = None) -> None:
     """One line, coloured by the verdict on a terminal."""
-    coloured = verdict and sys.stderr.isatty() and not os.environ.get("NO_COLOR")
-    print(
-        f"\x1b[{_STYLES[verdict]}m{plain(text)}\x1b[0m" if verdict and coloured else plain(text),
-        file=sys.stderr,
-        flush=True,
-    )
+    line = plain(text)
+    if verdict and sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
+        line = f"\x1b[{_STYLES[verdict]}m{line}\x1b[0m"
+    with suppress(OSError):  # A log that was closed, or is full, is no reason to lose the work.
+        print(line, file=sys.stderr, flush=True)
+
+
+def say_last(text: str) -> None:
+    """The last line of a process that is about to end, past a progress bar that holds sys.stderr."""
+    reset = _ERASE_BAR_AND_SHOW_CURSOR if os.isatty(_STDERR) else ""
+    os.write(_STDERR, f"{reset}{text}\n".encode())

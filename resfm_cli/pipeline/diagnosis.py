@@ -41,6 +41,11 @@ _IN_FAILED = Reason(
     "Its group of photos gave no model that can be trusted.",
     "See the reasons of the run, or add photos that overlap it.",
 )
+_TOO_FEW_OTHERS = Reason(
+    "min_registered",
+    "It was placed, but too few others were, so no model was written.",
+    "Lower --min-registered to get this model.",
+)
 
 
 def why_no_model(source: Source, mapping: Mapping) -> list[Reason]:
@@ -57,18 +62,20 @@ def why_no_model(source: Source, mapping: Mapping) -> list[Reason]:
     return [Reason(_NO_OVERLAP.code, message, _NO_OVERLAP.remedy)]
 
 
-def why_not_placed(source: Source, mapping: Mapping) -> list[Reason]:
+def why_not_placed(source: Source, mapping: Mapping, run_reasons: list[Reason]) -> list[Reason]:
     """For each photo, the reason that applies if it is in no model."""
     component = components(source.matches.edges, len(source.album))
     linked = np.bincount(component)[component]
     reasons = [_WEAK if size > 2 else _ONE_PARTNER if size == 2 else _NO_OVERLAP for size in linked]
-    still = why_no_model(source, mapping) == [_STILL]
+    still = _STILL in run_reasons
+    too_few = any(reason.code == _TOO_FEW_OTHERS.code for reason in run_reasons)
     for image in np.flatnonzero(linked == 1):
         bare = source.tracks is None and len(source.matches.keypoints[image]) < _FEW_KEYPOINTS
         reasons[image] = _STILL if still else _NO_TEXTURE if bare else _NO_OVERLAP
     for image in mapping.turned:
         reasons[image] = _TURNED
     for solution in mapping.solutions:
+        withheld = too_few and solution.judgement.verdict != "failed"
         for image in solution.images:
-            reasons[image] = _IN_FAILED
+            reasons[image] = _TOO_FEW_OTHERS if withheld else _IN_FAILED
     return reasons

@@ -39,7 +39,8 @@ def run_reconstruction(
         raise InputError(
             f"{out} is the photo folder, which resfm never writes to. Name another folder for the result."
         )
-    if options.network.device not in ("auto", "cpu") or options.network.weights:
+    ready_made = not options.network.weights and options.network.weights_file.is_file()
+    if options.network.device not in ("auto", "cpu") or not ready_made:
         network.device()  # Say at once what is wrong with these, not after the matching.
     blank = Report(
         verdict="failed",
@@ -60,6 +61,7 @@ def run_reconstruction(
         run = Run(options, seed, threads, folder.cache, clock)
         try:
             source = load_source(request, out, run, network.device)
+            blank = replace(blank, photo_count=name_count(source.album))
             report, evidence = _reconstruct(source, blank, min_registered, folder, run, network)
         except ReconstructionError as error:
             report = replace(blank, reasons=[Reason("stopped", str(error), "")])
@@ -89,10 +91,9 @@ def _reconstruct(
         verdict=verdict,
         reasons=reasons,
         images=str(source.folder.absolute()) if source.folder else None,
-        photo_count=name_count(source.album),
         registered=name_count(models[0].album) if models else 0,
         models=[model_report(number, written[number], frame) for number, (_, frame) in enumerate(framed)],
-        photos=photo_reports(source, mapping, written),
+        photos=photo_reports(source, mapping, written, reasons),
         masked_photos=source.masked_photos,
         pair_choice=source.pair_choice,
         pairs_tried=source.pairs_tried,

@@ -25,22 +25,12 @@ def run_verdict(
     trusted = [solution for solution in mapping.solutions if solution.judgement.verdict != "failed"]
     if not trusted or trusted[0] is not mapping.solutions[0]:
         return "failed", why_no_model(source, mapping), []
-    judgement, placed, total = (
-        trusted[0].judgement,
-        name_count(trusted[0].model.album),
-        name_count(source.album),
-    )
+    judgement = trusted[0].judgement
+    placed, total = name_count(trusted[0].model.album), name_count(source.album)
     held = f"The largest model holds only {placed} of {total} photos"
     if placed / total < min_registered:
-        return (
-            "failed",
-            [
-                Reason(
-                    "min_registered", f"{held}, under the share of {min_registered:g} asked for.", _SEE_PHOTOS
-                )
-            ],
-            [],
-        )
+        message = f"{held}, under the share of {min_registered:g} asked for."
+        return "failed", [Reason("min_registered", message, _SEE_PHOTOS)], []
     if placed / total < _DOUBTFUL_SHARE:
         return "doubtful", [Reason("few_photos", f"{held}.", _SEE_PHOTOS), *judgement.reasons], trusted
     return judgement.verdict, judgement.reasons, trusted
@@ -68,7 +58,9 @@ def model_report(number: int, solution: Solution, frame: FrameReport) -> ModelRe
     )
 
 
-def photo_reports(source: Source, mapping: Mapping, written: list[Solution]) -> list[PhotoReport]:
+def photo_reports(
+    source: Source, mapping: Mapping, written: list[Solution], run_reasons: list[Reason]
+) -> list[PhotoReport]:
     found: dict[int, tuple[int, int, float]] = {}
     for number, solution in enumerate(written):
         image, size = solution.model.observations.image, len(solution.images)
@@ -77,7 +69,7 @@ def photo_reports(source: Source, mapping: Mapping, written: list[Solution]) -> 
             found[index] = number, count, total / max(count, 1)
     reports = []
     for index, (photo, reason) in enumerate(
-        zip(source.album.photos, why_not_placed(source, mapping), strict=True)
+        zip(source.album.photos, why_not_placed(source, mapping, run_reasons), strict=True)
     ):
         for name in (photo.name, *photo.copies):
             copy_of = None if name == photo.name else photo.name

@@ -1,5 +1,7 @@
 """The folder that a run writes to: one run at a time, with its cache and its models."""
 
+import os
+import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -12,6 +14,7 @@ from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.model import Model
 
 _STATE = ".resfm"  # Apart from cache/, which users may delete at any time.
+_HALF_WRITTEN_REPORTS = [f".partial-{'[0-9a-f]' * 12}.{suffix}" for suffix in ("html", "json")]
 
 
 class RunFolder:
@@ -25,6 +28,7 @@ class RunFolder:
     def __enter__(self) -> Self:
         with ExitStack() as stack, writing(self.out):
             self._lock(stack)
+            self._prepare_for_results()
             self._recovery_notes = self._publisher.finish()
             self.cache = Cache(self.out / "cache")
             self._held = stack.pop_all()
@@ -43,6 +47,15 @@ class RunFolder:
         notes, self._recovery_notes = self._recovery_notes, []
         with writing(self.out / "sparse"):
             return notes + (self._publisher.publish(models) if models else [])
+
+    def _prepare_for_results(self) -> None:
+        """A folder that cannot be written must show now, not after hours of work."""
+        for folder in filter(os.path.lexists, (self.out, self.out / "sparse")):
+            with writing(folder):
+                tempfile.TemporaryFile(dir=folder).close()
+        for pattern in _HALF_WRITTEN_REPORTS:
+            for left_by_a_kill in self.out.glob(pattern):
+                left_by_a_kill.unlink()
 
     def _lock(self, stack: ExitStack) -> None:
         import filelock

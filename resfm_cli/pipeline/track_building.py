@@ -1,6 +1,5 @@
 """The stages up to the tracks, for a tracks file."""
 
-import tempfile
 from contextlib import closing
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from resfm_cli.pipeline.diagnosis import why_no_model
 from resfm_cli.pipeline.mapping import Mapping, with_focal_lengths
 from resfm_cli.pipeline.options import Options
 from resfm_cli.pipeline.runtime import Run, single_threaded_libraries
+from resfm_cli.pipeline.scratch import scratch_folder
 from resfm_cli.pipeline.solving import Group, tracks_of, view_graph_of
 from resfm_cli.pipeline.sources import Request, load_source
 from resfm_cli.scene.errors import InputError, ReconstructionError
@@ -33,8 +33,8 @@ def build_tracks(
             f"{request.path} already holds tracks. Give a folder of photos, a video or a COLMAP database."
         )
     with (
-        tempfile.TemporaryDirectory(prefix="resfm-") as scratch,
-        closing(Cache(cache_folder or Path(scratch))) as cache,
+        scratch_folder() as scratch,
+        closing(Cache(cache_folder or scratch)) as cache,
         single_threaded_libraries(),
     ):
         run = Run(options, seed, threads, cache, progress)
