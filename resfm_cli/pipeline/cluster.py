@@ -1,5 +1,6 @@
 """Runs the front end's jobs on a Dask cluster. Photos and features travel as arguments of the tasks."""
 
+import asyncio
 import logging
 import platform
 import re
@@ -7,6 +8,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
 from importlib import import_module
@@ -77,6 +79,8 @@ class ClusterWorkers(Workers):
         warnings.filterwarnings("ignore", module="distributed")
         stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}))
         try:
+            with ThreadPoolExecutor(1) as apart:  # A notebook's thread already runs an event loop.
+                apart.submit(asyncio.run, _greet(self._address)).result()
             client = Client(self._address, timeout=_CONNECT_SECONDS, set_as_default=False, name="resfm")
         except Exception as error:  # Whatever answers on a wrong port can cause any kind.
             raise InputError(
@@ -150,8 +154,6 @@ class ClusterWorkers(Workers):
 
     @contextmanager
     def _explaining_failures(self) -> Iterator[None]:
-        from concurrent.futures import CancelledError
-
         from distributed import KilledWorker
 
         try:
@@ -174,6 +176,16 @@ def _checked_address(address: str) -> str:
     if not parts or not 0 < int(parts["port"]) < 2**16:
         raise InputError(f"--cluster needs a scheduler's address, such as tcp://node1:8786, not {address!r}.")
     return address
+
+
+async def _greet(address: str) -> None:
+    """Dask's own client would wait for ever on a port that accepts and then says nothing."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    greeting = connect(address, _CONNECT_SECONDS, **Security().get_connection_args("client"))
+    connection = await asyncio.wait_for(greeting, _CONNECT_SECONDS + 1)
+    await connection.close()
 
 
 def _disconnect(client: Any) -> None:
