@@ -37,7 +37,9 @@ def run_colmap(
             cost = measure(command, out / f"{step}.log")
             if cost.exit_code != 0:
                 raise RuntimeError(f"COLMAP failed; see {out / step}.log")
-            costs[step] = asdict(cost) | {"work_seconds": float((out / f"{step}.seconds").read_text())}
+            # The step's own clock runs on while it is suspended, and the measured one does not.
+            work_seconds = min(float((out / f"{step}.seconds").read_text()), cost.seconds)
+            costs[step] = asdict(cost) | {"work_seconds": work_seconds}
             record.write_text(json.dumps(costs, indent=1))
     return costs
 
