@@ -24,17 +24,15 @@ def run_colmap(
     intrinsics: Path | None,
     mappers: Sequence[str] = MAPPERS,
     reuse: bool = True,
-    match: bool = True,
 ) -> dict[str, Any]:
-    """Write `out/database.db` if asked to `match`, then `out/MAPPER/`; return the cost of each step."""
+    """Write `out/database.db` and `out/MAPPER/`, and return the cost of each step."""
     if not reuse:
         shutil.rmtree(out, ignore_errors=True)
     record = out / "cost.json"
     costs: dict[str, Any] = json.loads(record.read_text()) if record.exists() else {}
-    for step in ("match", *mappers) if match else mappers:
+    for step in ("match", *mappers):
         if step not in costs:
-            command = [sys.executable, "-m", "benchmarks.colmap", step, images, out, intrinsics or ""]
-            cost = measure(command, out / f"{step}.log")
+            cost = measure(step_command(step, images, out, intrinsics), out / f"{step}.log")
             if cost.exit_code != 0:
                 raise RuntimeError(f"COLMAP failed; see {out / step}.log")
             # The step's own clock runs on while it is suspended, and the measured one does not.
@@ -42,6 +40,10 @@ def run_colmap(
             costs[step] = asdict(cost) | {"work_seconds": work_seconds}
             record.write_text(json.dumps(costs, indent=1))
     return costs
+
+
+def step_command(step: str, images: Path, out: Path, intrinsics: Path | None) -> list[object]:
+    return [sys.executable, "-m", "benchmarks.colmap", step, images, out, intrinsics or ""]
 
 
 def _match(images: Path, out: Path, intrinsics: Path | None) -> None:

@@ -21,8 +21,8 @@ class Cost:
     exit_code: int
 
 
-def measure(command: Sequence[object], log: Path) -> Cost:
-    """Run a command to its end. Time spent suspended (Ctrl-Z, sleep) is not counted."""
+def measure(command: Sequence[object], log: Path, limit_seconds: float = float("inf")) -> Cost:
+    """Run a command to its end or the limit. Time spent suspended (Ctrl-Z, sleep) is not counted."""
     log.parent.mkdir(parents=True, exist_ok=True)
     seconds, peak_bytes = 0.0, 0
     cpu_seconds: dict[int, float] = {}
@@ -39,6 +39,8 @@ def measure(command: Sequence[object], log: Path) -> Cost:
             if ticks % 3 == 0:
                 peak_bytes = max(peak_bytes, sum(_sample(each, cpu_seconds) for each in family))
             ticks += 1
+            if seconds > limit_seconds:
+                child.kill()
             now = time.perf_counter()
             seconds += now - last if now - last < _SUSPENDED_AFTER_SECONDS else _TICK_SECONDS
             last = now

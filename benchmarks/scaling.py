@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.colmap import run_colmap
+from benchmarks.colmap import step_command
 from benchmarks.compare import run_resfm
-from benchmarks.process import Cost
+from benchmarks.process import Cost, measure
 from benchmarks.scenes import BENCH, RUNS
 from benchmarks.scoring import print_table, score
 from resfm_cli.pipeline.options import PRESETS
@@ -49,7 +49,7 @@ def pairs(choices: list[str]) -> Iterator[tuple[object, ...]]:
             yield name, choice, *resfm_cells(scene / "images", out, scene, "--pairs", choice)
 
 
-def tracks(sizes: list[int], layout: str, peer: bool) -> Iterator[tuple[object, ...]]:
+def tracks(sizes: list[int], layout: str, peer_seconds: float) -> Iterator[tuple[object, ...]]:
     for size in sizes:
         folder, label = _FOLDER / f"{layout}-{size}", f"{size:,} cameras"
         shutil.rmtree(folder, ignore_errors=True)
@@ -58,12 +58,19 @@ def tracks(sizes: list[int], layout: str, peer: bool) -> Iterator[tuple[object, 
         write_model(truth, folder / "gt")
         write_tracks(TrackedScene(scene.album, scene.tracks), folder / "tracks.npz")
         yield label, "resfm", *resfm_cells(folder / "tracks.npz", folder / "out", folder)
-        if peer:
+        if peer_seconds:
             (folder / "colmap").mkdir()
             count = write_database(scene, folder / "colmap" / "database.db")
-            costs = run_colmap(folder, folder / "colmap", folder / "gt", ["global"], match=False)["global"]
-            cost = Cost(costs["seconds"], costs["cpu_seconds"], costs["peak_mb"], 0)
-            yield "", "COLMAP global", f"{count:,}", *cells(folder / "colmap" / "global", folder, cost), ""
+            command = step_command("global", folder, folder / "colmap", folder / "gt")
+            cost = measure(command, folder / "colmap.log", peer_seconds)
+            ending = "stopped unfinished" if cost.seconds > peer_seconds else ""
+            yield (
+                "",
+                "COLMAP global",
+                f"{count:,}",
+                *cells(folder / "colmap" / "global", folder, cost),
+                ending,
+            )
 
 
 def write_database(scene: TrackedScene, path: Path) -> int:
@@ -106,12 +113,12 @@ def main() -> None:
     parser.add_argument("--choices", nargs="+", default=["retrieval", "exhaustive"], help="of pairs")
     parser.add_argument("--cameras", nargs="+", type=int, default=[200, 2000], help="of generated tracks")
     parser.add_argument("--layout", default="drone", help="of generated tracks")
-    parser.add_argument("--no-peer", action="store_true", help="leave COLMAP out")
+    parser.add_argument("--peer-seconds", type=float, default=3600, help="stop COLMAP then; 0 leaves it out")
     parser.add_argument("--photos", type=int, default=1000, help="to render")
     given = parser.parse_args()
     parts = {
         "pairs": pairs(given.choices),
-        "tracks": tracks(given.cameras, given.layout, not given.no_peer),
+        "tracks": tracks(given.cameras, given.layout, given.peer_seconds),
         "photos": photos(given.photos),
     }
     print_table("Scaling", (*_HEADER, "seconds by stage"), parts[given.part])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from resfm_cli.network import ray_system
+from resfm_cli.network import camera_solver
 from resfm_cli.network.adam import Adam, decayed
 from resfm_cli.network.devices import choose_device
 from resfm_cli.network.fine_tuning import estimate_scene
@@ -251,9 +251,10 @@ def test_classifying_in_chunks_equals_the_whole(chunk_rows):
     torch.testing.assert_close(network.classify(tracks, 6, chunk_rows), whole)
 
 
-def test_the_sparse_solve_equals_the_dense_one(monkeypatch):
+def test_the_iterative_solve_equals_the_dense_one(monkeypatch):
+    monkeypatch.setattr(camera_solver, "_PHOTOS_IN_A_CLUSTER", 2)
     dense = estimate(untrained("guided"), problem_of(**SMALL))
-    monkeypatch.setattr(ray_system, "_DENSE_UP_TO_PHOTOS", 0)
+    monkeypatch.setattr(camera_solver, "_DENSE_UP_TO_PHOTOS", 0)
     sparse = estimate(untrained("guided"), problem_of(**SMALL))
     assert sparse.translation == pytest.approx(dense.translation, abs=1e-4)
 
@@ -272,7 +273,8 @@ def test_fine_tuning_runs_the_epochs_that_it_is_given(kind, epochs):
     network, watched = untrained(kind), []
     options = NetworkOptions(network.architecture, epochs=epochs, passes=2, stop_when_converged=False)
     found = estimate_scene(network, problem_of(**SMALL), options, watched.append)
-    assert len(found.losses) == len(watched) == epochs + 1
+    assert len(found.losses) == epochs + 1
+    assert len(watched) == epochs + (options.passes if kind == "guided" else 1)
     assert np.array_equal(watched[-1].translation, found.translation)
 
 

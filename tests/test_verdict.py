@@ -184,3 +184,11 @@ def test_a_model_without_points_or_pairs_fails():
     matches = all_matches(truth)
     empty = replace(truth, points=truth.points[:0], observations=truth.observations.take(slice(0)))
     assert judge(empty, matches).verdict == judge(truth, Matches(matches.keypoints, [])).verdict == "failed"
+
+
+def test_wrong_matches_at_one_photo_are_no_scale_jump_while_points_tie_the_rest():
+    truth = truth_of("facade")
+    (moved, hinge), matches = halves(truth), all_matches(truth)
+    pairs = [pair for pair in matches.pairs if moved[pair.first] == moved[pair.second] or hinge in pair[:2]]
+    tied = replace(BREAKS["two scales"](truth), observations=truth.observations, points=truth.points)
+    assert "scale_jump" not in codes(judge(tied, Matches(matches.keypoints, pairs)))

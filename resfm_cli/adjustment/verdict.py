@@ -16,6 +16,7 @@ from resfm_cli.scene.graphs import components, shared_tracks, strongest_forest
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason, Verdict
+from resfm_cli.scene.tracks import Tracks
 from resfm_cli.scene.triangulation import ray_spread_deg
 
 _CONTRADICTED_PX = 4.0
@@ -100,20 +101,27 @@ def _strain(model: Model, matches: Matches, errors_px: Floats) -> _Finding | Non
 
 def _scale_jumps(model: Model, matches: Matches, tree: Ints) -> _Finding | None:
     """Two pairs that share a photo must put its keypoints at one depth, which no single pair can show."""
-    ends = matches.edges[tree].ravel()
-    for image, links in members_of(ends):
-        depths = [_depths(model, matches, tree[link // 2], link % 2) for link in links]
-        for (keypoints, depth), (other_keypoints, other_depth) in pairwise(depths):
-            _, here, there = np.intersect1d(
-                keypoints, other_keypoints, assume_unique=True, return_indices=True
-            )
-            if (
-                len(here) >= 8
-                and abs(jump := np.median(np.log(depth[here] / other_depth[there]))) > _SCALE_JUMP
-            ):
-                message = f"The scale changes {np.exp(abs(jump)):.2f} times at {model.album.names[image]}."
+    edges, tracks = matches.edges[tree], model.observations
+    for image, links in members_of(edges.ravel()):
+        depths = [(link, *_depths(model, matches, tree[link // 2], link % 2)) for link in links]
+        for (link, keypoints, depth), (other_link, other_keypoints, other_depth) in pairwise(depths):
+            _, here, there = np.intersect1d(keypoints, other_keypoints, True, return_indices=True)
+            jump = abs(np.median(np.log(depth[here] / other_depth[there]))) if len(here) >= 8 else 0
+            if jump <= _SCALE_JUMP:
+                continue
+            # A few wrong matches look like a jump too, but then many points still tie the two sides.
+            branch = components(edges[(edges != image).all(axis=1)], len(model.album))
+            around = tracks.take(tracks.image != image)
+            sides = (branch == branch[edges.ravel()[each ^ 1]] for each in (link, other_link))
+            if min(_crossing_points(around, side) for side in sides) < max(_WEAK_LINK_POINTS, 2 * len(here)):
+                message = f"The scale changes {np.exp(jump):.2f} times at {model.album.names[image]}."
                 return _Finding("doubtful", Reason("scale_jump", message, _MORE_PHOTOS))
     return None
+
+
+def _crossing_points(tracks: Tracks, side: Bools) -> int:
+    inside = np.bincount(tracks.track, side[tracks.image])
+    return int(np.sum((inside > 0) & (inside < tracks.lengths)))
 
 
 def _depths(model: Model, matches: Matches, index: int, side: int) -> tuple[Ints, Floats]:
@@ -138,8 +146,7 @@ def _weak_link(model: Model) -> _Finding | None:
     tree = strongest_forest(edges, shared, size)
     for cut in tree[shared[tree] < _WEAK_LINK_POINTS]:
         smaller = components(edges[tree[tree != cut]], size) > 0
-        inside = np.bincount(tracks.track, smaller[tracks.image])
-        crossing = int(np.sum((inside > 0) & (inside < tracks.lengths)))
+        crossing = _crossing_points(tracks, smaller)
         if smaller.sum() >= max(3, size // 10) and crossing < _WEAK_LINK_POINTS:
             first, second = (model.album.names[image] for image in edges[cut])
             message = (

@@ -9,20 +9,18 @@ held at its last value, e is linear. It is weighted by `across` at right angles 
 it is the angular error, and by `along` in that direction, where it damps the change of distance.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy import sparse
 
+from resfm_cli.network.camera_solver import camera_solver
 from resfm_cli.network.problem import Problem
 from resfm_cli.scene.arrays import Floats, apply, dot, length, unit
 from resfm_cli.scene.poses import cross_matrix, from_rotation_vector, to_rotation_vector, transposed
 
-_DENSE_UP_TO_PHOTOS = 200
 _NEAR_COSINE = np.cos(np.radians(10))
 
 
@@ -118,7 +116,9 @@ class Step:
         # The small terms fix where the whole scene lies, and hold a photo that nothing sees.
         blocks[:, diagonal, diagonal] += stiffness + 1e-10 * blocks[:, diagonal, diagonal] + 1e-10
         own = sparse.bsr_array((blocks, np.arange(photos), np.arange(photos + 1)))
-        self._solve_cameras = _factorise(own - self._coupling_transposed @ self._eliminated, photos)
+        through_points = self._coupling_transposed @ self._eliminated
+        through_points.sort_indices()  # Subtraction is several times slower without.
+        self._solve_cameras = camera_solver(own - through_points, state.centres)
 
         pull = apply(metric, direction)
         camera_side = by_image @ apply(transposed(self._jacobian), pull) - stiffness * self._anchored
@@ -141,7 +141,7 @@ class Step:
         )
 
     def weight_gradients(self, camera_gradient: Floats, point_gradient: Floats) -> Weights:
-        """By the implicit function theorem: one more solve with the same factorisation."""
+        """By the implicit function theorem: one more solve with the same matrix."""
         cameras, points = self._solve(camera_gradient, point_gradient)
         residual = self._predicted(self.cameras, self.points) - self._state.direction
         adjoint = self._predicted(cameras, points)
@@ -164,15 +164,3 @@ class Step:
 def _inverse(matrices: Floats) -> Floats:
     floor = 1e-9 * np.trace(matrices, axis1=1, axis2=2) + 1e-30
     return np.linalg.inv(matrices + floor[:, None, None] * np.eye(3))
-
-
-def _factorise(matrix: Any, photos: int) -> Callable[[Floats], Floats]:
-    if photos > _DENSE_UP_TO_PHOTOS:
-        options = {"SymmetricMode": True}
-        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
-    try:
-        factor = linalg.cho_factor(matrix.toarray(), check_finite=False, overwrite_a=True)
-        return lambda side: linalg.cho_solve(factor, side, check_finite=False)
-    except linalg.LinAlgError:  # Rounding can leave a barely held camera slightly indefinite.
-        pivoted = linalg.lu_factor(matrix.toarray(), check_finite=False)
-        return lambda side: linalg.lu_solve(pivoted, side, check_finite=False)

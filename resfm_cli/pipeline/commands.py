@@ -1,5 +1,6 @@
 """The functions behind the commands. Each imports its stages only when it is called."""
 
+import os
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -69,6 +70,8 @@ def reconstruct(
     if not 0 <= min_registered <= 1:
         raise InputError(f"--min-registered is a share from 0 to 1, such as 0.9, not {min_registered:g}.")
     with closing(NetworkProcess(options.network, seed, threads)) as network:
+        if not os.path.exists(Path(out) / "report.json"):  # noqa: PTH110  Path.exists can raise.
+            network.start()  # A finished job probably has the network's answer in its cache.
         from resfm_cli.pipeline.reconstruction import run_reconstruction
         from resfm_cli.pipeline.runtime import Clock
         from resfm_cli.pipeline.sources import Request

@@ -20,8 +20,16 @@ if TYPE_CHECKING:  # This module starts torch's import, so it must not wait for 
 
 
 class NetworkProcess:
+    """Starts when it is first asked, or earlier with `start`, so that torch loads behind other work."""
+
     def __init__(self, options: NetworkOptions, seed: int, threads: int) -> None:
-        setup = json.dumps({"options": settings_dict(options), "seed": seed, "threads": threads})
+        self._setup = json.dumps({"options": settings_dict(options), "seed": seed, "threads": threads})
+        self._process: subprocess.Popen[bytes] | None = None
+        self._device: str | None = None
+
+    def start(self) -> "subprocess.Popen[bytes]":
+        if self._process:
+            return self._process
         search_path = [str(Path(__file__).resolve().parents[2]), os.environ.get("PYTHONPATH")]
         environment = os.environ | {
             "OPENBLAS_NUM_THREADS": "1",
@@ -33,17 +41,13 @@ class NetworkProcess:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115  Lives as long as the process.
         # -P keeps the current folder, which may be anybody's download, off the import path.
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "resfm_cli.network.worker", setup],
+            [sys.executable, "-P", "-m", "resfm_cli.network.worker", self._setup],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
             env=environment,
         )
-        self._requests, self._replies = (
-            cast(IO[bytes], self._process.stdin),
-            cast(IO[bytes], self._process.stdout),
-        )
-        self._device: str | None = None
+        return self._process
 
     def device(self) -> str:
         """Waits until the weights are loaded; raises if they, or the device, cannot be used."""
@@ -56,7 +60,7 @@ class NetworkProcess:
 
         self.device()
         with suppress(BrokenPipeError):  # Reading the reply then says what became of it.
-            send(self._requests, {"options": settings_dict(options)}, vars(problem))
+            send(cast(IO[bytes], self.start().stdin), {"options": settings_dict(options)}, vars(problem))
         while True:
             header, arrays = self._reply()
             if "epoch" not in header:
@@ -64,9 +68,11 @@ class NetworkProcess:
             progress.advance()
 
     def close(self) -> None:
+        if not self._process:
+            return
         self._process.kill()
         self._process.wait()
-        for stream in (self._requests, self._replies, self._log):
+        for stream in filter(None, (self._process.stdin, self._process.stdout, self._log)):
             with suppress(OSError):
                 stream.close()
 
@@ -74,9 +80,9 @@ class NetworkProcess:
         from resfm_cli.scene.messages import receive
 
         try:
-            header, arrays = receive(self._replies)
+            header, arrays = receive(cast(IO[bytes], self.start().stdout))
         except EOFError:
-            code = self._process.wait()
+            code = self.start().wait()
             self._log.seek(0)
             last_words = self._log.read().decode(errors="replace").strip().splitlines()[-1:] or [
                 f"exit code {code}"
