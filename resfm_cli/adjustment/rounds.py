@@ -16,7 +16,8 @@ from resfm_cli.scene.progress import Progress
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.scene.triangulation import Triangulation, ray_spread_deg
 
-_LOOSE_FACTORS = (4.0, 2.0)
+_MAX_ROUNDS = 6
+_SETTLED_FOCAL_SHARE = 0.025
 _MIN_ADJUSTED_ANGLE_DEG = 0.2  # Points nearer to infinity make the normal equations singular.
 _FINAL_OBSERVATIONS = 45_000  # Large scenes get fewer for each photo, down to an eighth.
 _HOLDING_OBSERVATIONS = 150
@@ -42,8 +43,8 @@ class Rounds:
     def tighten(self, placement: Placement, tracks: Tracks) -> Placement:
         """From the network's cameras to ones that are right to about a pixel."""
         sample = self._sample(placement, tracks, self._options.round_observations_per_photo)
-        for factor in _LOOSE_FACTORS:
-            limit_px = self._options.max_error_px * factor
+        for number in range(_MAX_ROUNDS):
+            before, limit_px = placement, self._options.max_error_px * (2 if number else 4)
             seen, structure = placement.triangulated(sample, limit_px)
             placement = self._adjust(
                 placement, seen, structure, Solve(loss_scale_px=limit_px / 8, tolerance=3e-3)
@@ -54,6 +55,8 @@ class Rounds:
                 placement, _ = register_photos(
                     placement, tracks, weak, self._options.min_observations, self._seed
                 )
+            if number and _settled(before, placement):
+                break
         return placement
 
     def finish(self, placement: Placement, tracks: Tracks) -> tuple[Placement, Model]:
@@ -68,10 +71,13 @@ class Rounds:
                 grown, placed=grown.placed | (placement.placed if grown.placed.sum() == held.sum() else False)
             )
             seen, structure = placement.triangulated(tracks, options.max_error_px)
-        placement = self._adjust_finely(placement, seen, structure)
-        self._progress.advance()
+        for _ in range(_MAX_ROUNDS):
+            before, placement = placement, self._adjust_finely(placement, seen, structure)
+            self._progress.advance()
+            seen, structure = placement.triangulated(tracks, options.max_error_px)
+            if _settled(before, placement):
+                break
 
-        seen, structure = placement.triangulated(tracks, options.max_error_px)
         rows = structure.inlier & (structure.angle_deg >= options.min_angle_deg)[seen.track]
         # Two views cannot outvote a wrong match, so they must fit more closely.
         close = structure.errors_px < options.max_error_px / 4 * placement.album.pixel_scale[seen.image]
@@ -135,6 +141,12 @@ class Rounds:
         placement = placement.adjusted(tracks, structure.points, _adjustable(tracks, structure), solve)
         self._progress.advance()
         return placement
+
+
+def _settled(before: Placement, after: Placement) -> bool:
+    """A focal length that starts far off, as on a turntable, takes several rounds to arrive."""
+    change = np.abs(after.album.focal_px / before.album.focal_px - 1)[after.placed]
+    return not len(change) or bool(np.median(change) < _SETTLED_FOCAL_SHARE)
 
 
 def _adjustable(tracks: Tracks, structure: Triangulation) -> Bools:

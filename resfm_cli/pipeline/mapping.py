@@ -63,7 +63,7 @@ def _linked_groups(scene: Group, images: Ints) -> list[Ints]:
 
 def _best_solution(group: Group, run: Run, network: NetworkProcess, notes: list[str]) -> Solution | None:
     best = solve_group(group, run, network)
-    for way, other_group, other_run in _other_ways(group, run) if run.options.retry else ():
+    for way, other_group, other_run in _other_ways(group, run, best) if run.options.retry else ():
         if best and best.judgement.verdict == "good":
             break
         other = solve_group(other_group, other_run, network)
@@ -83,8 +83,14 @@ def _better(other: Solution, best: Solution) -> bool:
     return new.verdict == old.verdict and new.explained_matches > 1.02 * old.explained_matches
 
 
-def _other_ways(group: Group, run: Run) -> Iterator[tuple[str, Group, Run]]:
+def _other_ways(group: Group, run: Run, first: Solution | None) -> Iterator[tuple[str, Group, Run]]:
     options = run.options
+    if (
+        first
+        and np.median(np.abs(np.log(first.model.album.focal_px / group.album.focal_px[first.images]))) > 0.1
+    ):
+        found = _with_found_focal_lengths(group.album, first)
+        yield "with the focal lengths that it found", replace(group, album=found), run
     budget = options.network.observations_per_photo
     longer = replace(
         options.network,
@@ -116,6 +122,18 @@ def _other_ways(group: Group, run: Run) -> Iterator[tuple[str, Group, Run]]:
             with_focal_lengths(replace(group, album=_unknown(apart)), run),
             again,
         )
+
+
+def _with_found_focal_lengths(album: Album, solution: Solution) -> Album:
+    found = dict(
+        zip(album.camera_index[solution.images].tolist(), solution.model.album.focal_px, strict=True)
+    )
+    return album.with_cameras(
+        [
+            camera.with_focal(found[index]) if index in found and not camera.fixed else camera
+            for index, camera in enumerate(album.cameras)
+        ]
+    )
 
 
 def _unknown(album: Album) -> Album:

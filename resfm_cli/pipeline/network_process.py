@@ -33,6 +33,7 @@ class NetworkProcess:
         search_path = [str(Path(__file__).resolve().parents[2]), os.environ.get("PYTHONPATH")]
         environment = os.environ | {
             "OPENBLAS_NUM_THREADS": "1",
+            "OMP_WAIT_POLICY": "PASSIVE",  # Spinning threads run many times slower on a busy machine.
             # glibc would hand each large tensor back, and faulting it in again costs more than its product.
             "MALLOC_MMAP_MAX_": "0",
             "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1),
