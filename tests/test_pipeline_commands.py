@@ -111,3 +111,20 @@ def test_tracks_whose_photos_have_moved_are_grey_until_told_where(resfm, photos,
     )
     assert resfm("reconstruct", "tracks.npz", "out", "--images", "moved").code == 0
     assert colours(tmp_path / "out").std() > 10
+
+
+def test_the_paper_preset_solves_a_scene_from_its_tracks_alone(town, tmp_path):
+    config = tmp_path / "quick.yaml"
+    config.write_text("network: {observations_per_photo: 50}")
+    report = resfm_cli.reconstruct(
+        town / "images",
+        tmp_path / "out",
+        preset="paper",
+        intrinsics=town / "cameras.txt",
+        config=config,
+        epochs=400,
+        threads=1,
+    )
+    assert report.preset == "paper" and len(report.network.losses) == 401
+    assert report.network.losses[-1] < report.network.losses[0] / 3
+    assert_accurate(tmp_path / "out", town / "gt", degrees=1, metres=0.5)

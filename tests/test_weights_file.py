@@ -106,7 +106,7 @@ def test_bad_metadata_is_refused(path, metadata):
     assert refusal(path)
 
 
-@pytest.mark.parametrize("size", [(2048, 16, 16), (10**9, 2, 2)])
+@pytest.mark.parametrize("size", [(2048, 16, 16), (2048, 1, 1), (10**9, 2, 2)])
 def test_a_small_file_that_claims_a_huge_network_is_refused_before_building_it(path, monkeypatch, size):
     rewrite(path, architecture=json.dumps(dict(zip(("width", "depth", "head_depth"), size, strict=True))))
     monkeypatch.setattr(weights_file, "new_network", lambda *_: pytest.fail("built the network"))
@@ -124,8 +124,9 @@ def test_a_file_over_the_limit_is_refused(path, monkeypatch):
         (lambda tensors: dict(list(tensors.items())[1:]), "damaged"),
         (lambda tensors: tensors | {"extra": torch.ones(1)}, "damaged"),
         (lambda tensors: {name: value * np.nan for name, value in tensors.items()}, "not finite"),
+        (lambda tensors: {name: value.double() * 1e300 for name, value in tensors.items()}, "not finite"),
     ],
-    ids=["missing", "extra", "nan"],
+    ids=["missing", "extra", "nan", "beyond float32"],
 )
 def test_wrong_tensors_are_refused(path, change, words):
     rewrite(path, change)
@@ -138,7 +139,7 @@ def test_given_weights_bring_their_own_size_but_must_be_of_the_presets_kind(path
         network_for(NetworkOptions(PAPER_ARCHITECTURE, weights=path), 0)
 
 
-@pytest.mark.parametrize("architecture", [Architecture()], ids=lambda each: each.kind)
+@pytest.mark.parametrize("architecture", [Architecture(), PAPER_ARCHITECTURE], ids=lambda each: each.kind)
 def test_each_preset_has_shipped_weights(architecture):
     assert network_for(NetworkOptions(architecture), 0).architecture == architecture
 
