@@ -61,6 +61,7 @@ def test_ctrl_c_gives_the_terminal_its_cursor_back(town, tmp_path):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_stopping_leaves_no_workers_and_the_earlier_model(stop, town, finished_out):
     before = model_bytes(finished_out)
+    (finished_out / "report.json").unlink()  # With it there, the network's process would start late.
     arguments = ("reconstruct", town / "images", finished_out, "--seed", 1)
     with running(*arguments, until="features", start_new_session=True) as process:
         workers = process.children(recursive=True)

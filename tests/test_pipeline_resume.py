@@ -54,6 +54,7 @@ def test_killed_run_leaves_no_workers_and_goes_on(town, first_run, tmp_path):
 
 def test_losing_the_network_s_process_is_explained_and_reported(town, finished_out):
     before = model_bytes(finished_out)
+    (finished_out / "report.json").unlink()  # With it there, the network's process would start late.
     with running("reconstruct", town / "images", finished_out, "--seed", 1, until="reading") as process:
         (worker,) = process.children()
         worker.kill()  # As the system does when memory runs out.
