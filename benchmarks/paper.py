@@ -1,4 +1,7 @@
-"""`--preset paper` on the paper's four Strecha scenes, beside the figures that the paper gives."""
+"""`--preset paper` on the paper's four Strecha scenes, beside the figures that the paper gives.
+
+Each run has one thread, so that its result does not depend on the machine's cores.
+"""
 
 import argparse
 import json
@@ -21,7 +24,7 @@ def row(name: str, threshold: float) -> tuple[object, ...]:
     out.parent.mkdir(parents=True, exist_ok=True)
     config = out.with_suffix(".yaml")
     config.write_text(f"network: {{outlier_threshold: {threshold}}}\n")
-    flags = "--preset", "paper", "--intrinsics", scene / "cameras.txt", "--config", config
+    flags = "--preset", "paper", "--intrinsics", scene / "cameras.txt", "--config", config, "--threads", 1
     cost, result = run_resfm(scene / "images", out, *flags), score(out, scene)
     verdict = json.loads((out / "report.json").read_text())["verdict"]
     published = "{}, {:.3f}°, {} mm".format(*PUBLISHED[name])

@@ -71,14 +71,12 @@ def test_renumbering_photos_and_tracks_renumbers_the_result(kind):
         assert spread > 1e-6 and getattr(after, name) == pytest.approx(values[old], abs=0.01 * spread)
 
 
-@pytest.mark.parametrize("centred", [True, False])
-def test_pooling_before_a_layer_gives_the_means_of_its_output(centred):
-    problem, layer = problem_of(**SMALL), EquivariantLayer(5, 7, centred).double()
-    features = torch.randn(len(problem.image), 5, generator=torch.Generator().manual_seed(0)).double()
-    incidence = Incidence.of(problem.image, problem.track, len(problem.pixel) + 1, features)
-    output, (of_images, of_tracks) = layer(features, incidence), layer.means(features, incidence)
-    assert torch.allclose(of_images, incidence.image_means(output))
-    assert torch.allclose(of_tracks, incidence.track_means(output))
+@pytest.mark.parametrize("depth", [1, 2, 3, 4])
+def test_fine_tunings_pooled_chunks_give_the_structure_of_the_whole(depth):
+    network, tracks = new_network(Architecture("paper", 8, depth), 0).double(), problem_of(**SMALL).tracks
+    xy, incidence = network.inputs(tracks, 7)  # One photo sees nothing.
+    whole = network.structure(network.encode(xy, incidence), incidence)
+    torch.testing.assert_close(network.structure_alone([*network.chunks(tracks, 7, 50)]), whole)
 
 
 def test_the_guided_network_does_not_depend_on_the_worlds_frame():

@@ -21,6 +21,7 @@ from resfm_cli.scene.poses import Poses
 Watcher = Callable[[Poses], None]
 
 _GAIN = 0.02
+_CHUNK_ROWS = 1500
 _GUIDED_PATIENCE, _PAPER_PATIENCE = 3, 200
 
 
@@ -65,11 +66,14 @@ def _with_paper(network: PaperNetwork, problem: Problem, options: NetworkOptions
     photos = len(problem.pixel)
     score = as_array(network.classify(problem.tracks, photos))
     kept = _kept(problem, score, options)
-    xy, incidence = network.inputs(problem.take(kept).tracks, photos)
+    tracks = problem.take(kept).tracks
+    xy, incidence = network.inputs(tracks, photos)
+    rows = max(_CHUNK_ROWS * torch.get_num_threads(), 10 * photos) if xy.is_cpu else len(tracks)
+    chunks = list(network.chunks(tracks, photos, rows))
     optimiser = Adam(network.parameters())
     losses: list[float] = []
     while True:
-        structure = network.structure_alone(xy, incidence)
+        structure = network.structure_alone(chunks)
         loss = reprojection_loss(structure.camera_points(incidence), xy)
         losses.append(loss.item())
         poses = Poses(as_array(structure.rotation), as_array(structure.translation))

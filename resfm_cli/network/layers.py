@@ -1,5 +1,6 @@
 """Layers that are equivariant to reordering the photos and, independently, the tracks."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -47,34 +48,44 @@ class EquivariantLayer(nn.Module):
         self.own, self.track, self.image = (nn.Linear(inputs, outputs, bias=False) for _ in range(3))
         self.overall = None if centred else nn.Linear(inputs, outputs)
 
-    def forward(
-        self, features: Tensor, incidence: Incidence, context: tuple[Tensor, Tensor] | None = None
-    ) -> Tensor:
-        """`context` is each photo's sum and count, when `features` is only a chunk of the tracks."""
-        from_image = self._from_image(*(context or (incidence.image_sums(features), incidence.per_image)))
+    def forward(self, features: Tensor, incidence: Incidence, from_image: Tensor | None = None) -> Tensor:
+        """`from_image` must be given when `features` is only a chunk of the tracks."""
+        if from_image is None:
+            from_image = self.from_image(incidence.image_sums(features), incidence.per_image)
         from_track = self.track(incidence.track_means(features)) / 4
         shared = from_track.index_select(0, incidence.track).add_(from_image.index_select(0, incidence.image))
         return shared.addmm_(features, self.own.weight.T, alpha=0.25)
 
-    def means(self, features: Tensor, incidence: Incidence) -> tuple[Tensor, Tensor]:
-        """Each photo's and each track's mean of the output. The layer is linear, so it can pool first."""
-        sums, tracks = incidence.image_sums(features), incidence.track_means(features)
-        from_image, counts = self._from_image(sums, incidence.per_image), incidence.per_image.clamp(min=1)
-        tracks_seen = incidence.image_means(tracks.index_select(0, incidence.track))
-        of_images = (self.own(sums / counts) + self.track(tracks_seen)) / 4 + from_image
-        of_tracks = incidence.track_means(from_image.index_select(0, incidence.image))
-        return (
-            of_images * (incidence.per_image > 0),
-            of_tracks.addmm(tracks, (self.own.weight + self.track.weight).T, alpha=0.25),
+    def means(self, chunks: Iterable[tuple[Tensor, Incidence]]) -> tuple[Tensor, Iterator[Tensor]]:
+        """The output's mean in each photo, and in each chunk's tracks. Being linear, it can pool first."""
+        totals, pooled = [], []
+        for features, incidence in chunks:
+            tracks = incidence.track_means(features)
+            seen = incidence.image_sums(tracks.index_select(0, incidence.track))
+            totals.append((incidence.image_sums(features), seen, incidence.per_image))
+            pooled.append((tracks, incidence))
+        sums, seen, counts = summed(totals)
+        from_image, both = self.from_image(sums, counts), (self.own.weight + self.track.weight).T / 4
+        of_images = (self.own(sums) + self.track(seen)) / (4 * counts.clamp(min=1)) + from_image * (
+            counts > 0
+        )
+        return of_images, (
+            incidence.track_means(from_image.index_select(0, incidence.image)).addmm(tracks, both)
+            for tracks, incidence in pooled
         )
 
-    def _from_image(self, sums: Tensor, counts: Tensor) -> Tensor:
+    def from_image(self, sums: Tensor, counts: Tensor) -> Tensor:
+        """What each photo adds to its observations, from the sum and the count of their features."""
         mean = sums.sum(dim=0) / counts.sum()
         if self.overall is None:
             offset = -(self.own(mean) + self.track(mean) + self.image(mean))
         else:
             offset = self.overall(mean)
         return (self.image(sums / counts.clamp(min=1)) + offset) / 4
+
+
+def summed(rows: Iterable[tuple[Tensor, ...]]) -> list[Tensor]:
+    return [torch.stack(column).sum(dim=0) for column in zip(*rows, strict=True)]
 
 
 def head(width: int, depth: int, outputs: int) -> nn.Sequential:

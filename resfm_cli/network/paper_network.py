@@ -1,6 +1,6 @@
 """The paper's network: an equivariant encoder with outlier, camera and point heads."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple, cast
 
@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from resfm_cli.network.devices import as_tensor
-from resfm_cli.network.layers import EquivariantLayer, Incidence, head
+from resfm_cli.network.layers import EquivariantLayer, Incidence, head, summed
 from resfm_cli.network.options import Architecture
 from resfm_cli.scene.tracks import Tracks
+
+Chunk = tuple[Tensor, Incidence]
 
 
 class Structure(NamedTuple):
@@ -42,56 +44,70 @@ class PaperNetwork(nn.Module):
         like = next(self.parameters())
         return as_tensor(tracks.xy, like), Incidence.of(tracks.image, tracks.track, photo_count, like)
 
-    def encode(self, xy: Tensor, incidence: Incidence) -> Tensor:
-        return self.encoder[-1](self._before_last_layer(xy, incidence), incidence)
+    def chunks(self, tracks: Tracks, photo_count: int, rows: int) -> Iterator[Chunk]:
+        """The inputs, in parts of whole tracks with about this many observations."""
+        cuts = np.unique(np.append(np.searchsorted(tracks.track, tracks.track[::rows]), len(tracks)))
+        for start, stop in pairwise(cuts):
+            yield self.inputs(tracks.take(np.arange(start, stop)).renumbered()[0], photo_count)
 
-    def _before_last_layer(self, features: Tensor, incidence: Incidence) -> Tensor:
-        for layer in self.encoder[:-1]:
-            features = layer(features, incidence).relu_()
+    def encode(self, xy: Tensor, incidence: Incidence) -> Tensor:
+        features = self.encoder[0](xy, incidence)
+        for layer in self.encoder[1:]:
+            features = layer(features.relu_(), incidence)
         return features
 
     def outlier_logits(self, features: Tensor) -> Tensor:
         return self.outlier_head(features)[:, 0]
 
     def structure(self, features: Tensor, incidence: Incidence) -> Structure:
-        return self._from_means(incidence.image_means(features), incidence.track_means(features))
+        return self._from_means(incidence.image_means(features), [incidence.track_means(features)])
 
-    def structure_alone(self, xy: Tensor, incidence: Incidence) -> Structure:
-        """The same without the last layer's features, which only the classifier needs."""
-        last = cast(EquivariantLayer, self.encoder[-1])
-        return self._from_means(*last.means(self._before_last_layer(xy, incidence), incidence))
-
-    def _from_means(self, of_images: Tensor, of_tracks: Tensor) -> Structure:
-        cameras = self.camera_head(of_images)
-        return Structure(_rotations(cameras[:, 3:]), cameras[:, :3], self.point_head(of_tracks))
+    def structure_alone(self, chunks: list[Chunk]) -> Structure:
+        """The same without the last layer's features, and from chunks that stay in a CPU's cache."""
+        *hidden, last = self._layers
+        totals = [(incidence.image_sums(xy), incidence.per_image) for xy, incidence in chunks]
+        stream: Iterable[Chunk] = chunks
+        for layer in hidden:
+            stream = _activated(layer, stream, layer.from_image(*summed(totals)))
+            if layer is not hidden[-1]:
+                done = [(each, incidence, incidence.image_sums(each)) for each, incidence in stream]
+                stream = [(features, incidence) for features, incidence, _ in done]
+                totals = [(sums, incidence.per_image) for _, incidence, sums in done]
+        return self._from_means(*last.means(stream))
 
     @torch.no_grad()
-    def classify(self, tracks: Tracks, photo_count: int, chunk_rows: int = 50_000) -> Tensor:
-        """Outlier scores, holding the features of only one chunk of whole tracks at a time.
+    def classify(self, tracks: Tracks, photo_count: int, chunk_rows: int = 5000) -> Tensor:
+        """Outlier scores, holding the features of only one chunk at a time.
 
         A layer needs each photo's mean over all tracks, so the chunks go through once for each layer.
         """
-        cuts = np.unique(np.append(np.searchsorted(tracks.track, tracks.track[::chunk_rows]), len(tracks)))
-        contexts: list[tuple[Tensor, Tensor]] = []
+        known: list[tuple[EquivariantLayer, Tensor]] = []
 
-        def encoded_so_far() -> Iterator[tuple[Tensor, Incidence]]:
-            for start, stop in pairwise(cuts):
-                features, incidence = self.inputs(
-                    tracks.take(np.arange(start, stop)).renumbered()[0], photo_count
-                )
-                for index, context in enumerate(contexts):
-                    features = self.encoder[index](features, incidence, context)
-                    features = features.relu_() if index + 1 < len(self.encoder) else features
-                yield features, incidence
+        def encoded_so_far() -> Iterator[Chunk]:
+            stream = self.chunks(tracks, photo_count, chunk_rows)
+            for layer, from_image in known:
+                stream = _activated(layer, stream, from_image)
+            return stream
 
-        for _ in self.encoder:
-            parts = [
-                (incidence.image_sums(features), incidence.per_image)
-                for features, incidence in encoded_so_far()
-            ]
-            sums, counts = (torch.stack(column).sum(dim=0) for column in zip(*parts, strict=True))
-            contexts.append((sums, counts))
-        return torch.cat([self.outlier_logits(features) for features, _ in encoded_so_far()]).sigmoid()
+        for layer in self._layers:
+            totals = ((each.image_sums(features), each.per_image) for features, each in encoded_so_far())
+            known.append((layer, layer.from_image(*summed(totals))))
+        last, from_image = known.pop()
+        return torch.cat(
+            [self.outlier_logits(last(*each, from_image)) for each in encoded_so_far()]
+        ).sigmoid()
+
+    @property
+    def _layers(self) -> list[EquivariantLayer]:
+        return cast(list[EquivariantLayer], list(self.encoder))
+
+    def _from_means(self, of_images: Tensor, of_tracks: Iterable[Tensor]) -> Structure:
+        cameras, points = self.camera_head(of_images), torch.cat([*map(self.point_head, of_tracks)])
+        return Structure(_rotations(cameras[:, 3:]), cameras[:, :3], points)
+
+
+def _activated(layer: EquivariantLayer, chunks: Iterable[Chunk], from_image: Tensor) -> Iterator[Chunk]:
+    return ((layer(features, incidence, from_image).relu_(), incidence) for features, incidence in chunks)
 
 
 def _rotations(quaternions: Tensor) -> Tensor:
