@@ -26,7 +26,7 @@ def main() -> None:
     try:
         work.start()
         while work.is_alive():
-            work.join(0.2)
+            work.join(0.05)
     except KeyboardInterrupt:
         _stop(signal.SIGINT)
     with suppress(OSError):

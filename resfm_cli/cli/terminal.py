@@ -26,4 +26,6 @@ def say(text: str, verdict: str | None = None) -> None:
 def say_last(text: str) -> None:
     """The last line of a process that is about to end, past a progress bar that holds sys.stderr."""
     reset = _ERASE_BAR_AND_SHOW_CURSOR if os.isatty(_STDERR) else ""
-    os.write(_STDERR, f"{reset}{text}\n".encode())
+    ours = os.dup(_STDERR)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), _STDERR)  # The work goes on for a moment, and may print.
+    os.write(ours, f"{reset}{text}\n".encode())

@@ -2,10 +2,12 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
 
@@ -17,6 +19,19 @@ from resfm_cli.scene.settings_file import settings_dict
 if TYPE_CHECKING:  # This module starts torch's import, so it must not wait for numpy's.
     from resfm_cli.network.problem import Estimate, Problem
     from resfm_cli.scene.arrays import Arrays
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A child inherits this. Otherwise Ctrl-C during its start would look like a crash of it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class NetworkProcess:
@@ -41,13 +56,14 @@ class NetworkProcess:
         }
         self._log = tempfile.TemporaryFile()  # noqa: SIM115  Lives as long as the process.
         # -P keeps the current folder, which may be anybody's download, off the import path.
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "resfm_cli.network.worker", self._setup],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            env=environment,
-        )
+        with _deaf_to_ctrl_c():
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "resfm_cli.network.worker", self._setup],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._log,
+                env=environment,
+            )
         return self._process
 
     def device(self) -> str:
