@@ -20,7 +20,7 @@ def say(text: str, verdict: str | None = None) -> None:
     if verdict and sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
         line = f"\x1b[{_STYLES[verdict]}m{line}\x1b[0m"
     with suppress(OSError):  # A log that was closed, or is full, is no reason to lose the work.
-        print(line, file=sys.stderr, flush=True)
+        print(line + "\n", end="", file=sys.stderr, flush=True)  # One write, so that Ctrl-C cannot split it.
 
 
 def say_last(text: str) -> None:
