@@ -108,7 +108,9 @@ class Rounds:
         if not rows.any():
             return placement
         noise_px = np.median(structure.errors_px[rows] / placement.album.pixel_scale[tracks.image[rows]])
-        solve = Solve(loss_scale_px=float(np.clip(2 * noise_px, 0.2, 1.0)), iterations=30)
+        # A tight loss would take a photo's corners, which say most about its lens, for outliers.
+        width = 2 if all(camera.fixed for camera in placement.album.cameras) else 4
+        solve = Solve(loss_scale_px=float(np.clip(width * noise_px, 0.2, 1.5)), iterations=30)
         return placement.adjusted(tracks, structure.points, rows, solve)
 
     def _grow(self, placement: Placement, tracks: Tracks) -> Placement:
