@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from importlib import import_module
 
 import numpy as np
 
@@ -94,6 +95,7 @@ def solve_group(group: Group, run: Run, network: NetworkProcess) -> Solution | N
     steps = options.epochs + (options.passes if run.options.guided else 1)
     run.progress.start("network", None if options.stop_when_converged else steps)
     problem = Problem.of(group.album, read, graph if run.options.guided else None)
+    import_module("resfm_cli.scene.native")  # pycolmap loads now, in case torch still does.
     estimate, device = run.remembered(
         ("network", problem, options, weights_key(run)),
         lambda: (network.estimate(problem, options, run.progress), network.device()),
