@@ -58,7 +58,7 @@ lint: venv ## Check style, types and the direction of imports
 bench: venv ## Compare with COLMAP; ARGS go to benchmarks.compare
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
-train: venv ## Make the training data and train both networks (hours)
+train: venv ## Make the training data and train both networks (an hour)
 	$(BIN)/python -m benchmarks.training_data
 	$(BIN)/resfm train examples/train-default.yaml
 	$(BIN)/resfm train examples/train-paper.yaml
