@@ -1,7 +1,7 @@
-from pathlib import Path
-
 import pytest
 from hypothesis import HealthCheck, settings
+
+from benchmarks.scenes import BENCH
 
 pytest_plugins = ["tests.runs", "tests.run_fixtures"]
 
@@ -14,8 +14,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
-
-BENCH = Path(__file__).resolve().parents[2] / "shared" / "scenes" / "bench"
 
 
 @pytest.fixture(scope="session")

@@ -101,3 +101,9 @@ def test_any_settings_are_refused_in_one_line_or_survive_a_round_trip(settings):
         assert str(error).startswith("c.yaml: ") and "\n" not in str(error)
     else:
         assert apply_settings(Options(), settings_dict(options), "c.yaml") == options
+
+
+def test_a_config_may_name_its_version_and_a_newer_one_is_refused(tmp_path):
+    assert load(tmp_path, "format_version: 1\nseed: 3") == Options(seed=3)
+    with pytest.raises(InputError, match=r"c\.yaml has format_version .*2.*upgrade"):
+        load(tmp_path, "format_version: 2\nseed: 3")

@@ -14,6 +14,8 @@ from resfm_cli.scene.text import read_text
 
 T = TypeVar("T")
 
+_VERSION = "1"  # Also of every file that names none.
+
 
 def read_settings(path: Path) -> dict[str, Any]:
     from resfm_cli.scene.settings_yaml import parse_yaml
@@ -22,7 +24,13 @@ def read_settings(path: Path) -> dict[str, Any]:
     with reading(path, "config file", "Correct the file"):
         settings = parse_yaml(text)
         require(settings is None or isinstance(settings, dict), "it must hold lines of the form `key: value`")
-    return settings or {}
+    settings = dict(settings or {})
+    if (version := str(settings.pop("format_version", _VERSION))) != _VERSION:
+        raise InputError(
+            f"{path} has format_version {quoted(version)}, and this resfm reads {_VERSION}. "
+            "Correct it, or upgrade resfm."
+        )
+    return settings
 
 
 def apply_settings(defaults: T, settings: Mapping[str, Any], source: str) -> T:
