@@ -1,7 +1,6 @@
 """The paper's network: an equivariant encoder with outlier, camera and point heads."""
 
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -46,9 +45,8 @@ class PaperNetwork(nn.Module):
 
     def chunks(self, tracks: Tracks, photo_count: int, rows: int) -> Iterator[Chunk]:
         """The inputs, in parts of whole tracks with about this many observations."""
-        cuts = np.unique(np.append(np.searchsorted(tracks.track, tracks.track[::rows]), len(tracks)))
-        for start, stop in pairwise(cuts):
-            yield self.inputs(tracks.take(np.arange(start, stop)).renumbered()[0], photo_count)
+        for block in tracks.blocks(rows):
+            yield self.inputs(tracks.take(np.arange(block.start, block.stop)).renumbered()[0], photo_count)
 
     def encode(self, xy: Tensor, incidence: Incidence) -> Tensor:
         features = self.encoder[0](xy, incidence)

@@ -49,6 +49,11 @@ class Tracks:
         rows = np.flatnonzero(self.in_long_tracks(number[self.image] >= 0, min_views))
         return Tracks(number[self.image[rows]], self.track[rows], self.xy[rows]).renumbered()[0], rows
 
+    def blocks(self, rows: int) -> list[slice]:
+        """Runs of whole tracks, each with about this many rows."""
+        cuts = np.unique(np.append(np.searchsorted(self.track, self.track[::rows]), len(self)))
+        return list(map(slice, cuts[:-1], cuts[1:]))
+
     def row_pairs(self, reach: int) -> tuple[Ints, Ints]:
         """Pairs of rows of one track: each row with up to `reach` of the rows after it."""
         rows = np.arange(len(self))

@@ -49,13 +49,12 @@ def triangulate(
     album: Album, poses: Poses, tracks: Tracks, max_error_px: float, trusted: Bools | None = None
 ) -> Triangulation:
     """Intersect the largest agreeing set of each track's `trusted` rays. Tracks have no gaps."""
-    cuts = np.unique(np.append(np.searchsorted(tracks.track, tracks.track[::_BLOCK_ROWS]), len(tracks)))
     trusted = np.ones(len(tracks), bool) if trusted is None else trusted
     directions = album.rays(tracks.image, tracks.xy)
     trusted = trusted & np.isfinite(directions[:, 0])
     limit_px = max_error_px * album.pixel_scale[tracks.image]
     points = [np.zeros((0, 3))]
-    for block in map(slice, cuts[:-1], cuts[1:]):
+    for block in tracks.blocks(_BLOCK_ROWS):
         image, track = tracks.image[block], tracks.track[block] - tracks.track[block.start]
         tolerance = limit_px[block] / album.focal_px[image]
         rays = Rays(track, poses.centres[image], poses.to_world(image, directions[block]), tolerance)
