@@ -13,7 +13,7 @@ from benchmarks.compare import run_resfm
 from benchmarks.process import Cost, measure
 from benchmarks.scenes import BENCH, RUNS
 from benchmarks.scoring import print_table, score
-from resfm_cli.pipeline.options import PRESETS
+from benchmarks.stages import DEFAULT, group_of_tracks
 from resfm_cli.scene.model_files import write_model
 from resfm_cli.scene.native import pycolmap
 from resfm_cli.scene.poses import cross_matrix
@@ -21,7 +21,6 @@ from resfm_cli.scene.synthetic.rendering import render_scene
 from resfm_cli.scene.synthetic.scenes import generate_scene
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.scene.tracks_file import write_tracks
-from resfm_cli.tracking.chaining import matches_of_tracks
 from resfm_cli.tracking.view_graph import build_view_graph
 
 _FOLDER = RUNS / "scaling"
@@ -75,9 +74,8 @@ def tracks(sizes: list[int], layout: str, peer_seconds: float) -> Iterator[tuple
 
 def write_database(scene: TrackedScene, path: Path) -> int:
     """The pairs that resfm takes from these tracks, already verified, which COLMAP is not charged for."""
-    album, options = scene.album, PRESETS["default"].view_graph
-    matches = matches_of_tracks(scene.tracks, len(album), options.pairs_per_photo, options.min_matches)
-    graph = build_view_graph(album, matches, options, threads=2)
+    album, matches = scene.album, group_of_tracks(scene).matches
+    graph = build_view_graph(album, matches, DEFAULT.view_graph, threads=2)
     with pycolmap.Database.open(path) as database, pycolmap.DatabaseTransaction(database):
         for each in album.cameras:
             camera = pycolmap.Camera(

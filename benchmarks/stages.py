@@ -51,17 +51,16 @@ class Estimator:
         return "cpu"
 
 
-def matched_scene(scene: Path, options: Options = DEFAULT, calibrated: bool = True) -> Group:
+def matched_scene(scene: Path) -> Group:
     with closing(Cache(_cache_of(scene))) as cache, single_threaded_libraries():
-        run = fresh_run(options, cache=cache)
-        source = load_source(_request(scene, calibrated), RUNS, run, lambda: "cpu")
+        source = load_source(_request(scene), RUNS, fresh_run(cache=cache), lambda: "cpu")
     return Group(source.album, source.matches, None)
 
 
 def tracks_of_scene(scene: Path, options: Options = DEFAULT) -> TrackedScene:
     """By the chaining of `options`, from the default's matches."""
     options = replace(options, features=DEFAULT.features, pairs=DEFAULT.pairs)
-    return build_tracks(_request(scene, True), RUNS, options, 0, thread_count(None), SILENT, _cache_of(scene))
+    return build_tracks(_request(scene), RUNS, options, 0, thread_count(None), SILENT, _cache_of(scene))
 
 
 def group_of_tracks(scene: TrackedScene) -> Group:
@@ -76,10 +75,8 @@ def reference_poses(scene: Path, album: Album) -> Poses:
     return reference.poses.take(np.array([reference.album.names.index(name) for name in album.names]))
 
 
-def _request(scene: Path, calibrated: bool) -> Request:
-    return Request(
-        scene / "images", CameraFlags.read(calibration_of(scene) if calibrated else None, None, None)
-    )
+def _request(scene: Path) -> Request:
+    return Request(scene / "images", CameraFlags.read(calibration_of(scene), None, None))
 
 
 def _cache_of(scene: Path) -> Path:
