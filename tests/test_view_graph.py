@@ -165,6 +165,15 @@ def test_a_panorama_is_told_from_a_moving_camera(spread, turned, factor, source)
     assert only_turned(with_focals(truth.album, factor, source), all_matches(truth), 1.5) == turned
 
 
+@pytest.mark.parametrize(("spread", "turned"), [(0.0, True), (0.5, False)])
+def test_a_few_wrong_matches_do_not_make_a_panorama_move(spread, turned):
+    truth = cloud(spread=spread)
+    matches = all_matches(truth)
+    for pair in matches.pairs:
+        pair.keypoints[::15, 1] = np.roll(pair.keypoints[::15, 1], 1)
+    assert only_turned(guessed(truth.album), matches, 1.5) == turned
+
+
 @pytest.mark.parametrize("reach", [16, 30])
 def test_pair_budget_keeps_the_weak_pair_that_closes_a_loop(reach):
     edges = np.array([(a, b) for a, b in combinations(range(200), 2) if b - a <= reach] + [(0, 199)])

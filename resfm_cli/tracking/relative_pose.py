@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import poselib
 
-from resfm_cli.scene.arrays import Floats, evenly, length, unit
+from resfm_cli.scene.arrays import Floats, Ints, evenly, length, unit
 from resfm_cli.scene.epipolar import fit_baseline, homogeneous, ray_errors
 from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.photo import Album
 from resfm_cli.scene.poses import nearest_rotation
 
 _SAMPLE = 150
+_MOST_REFITS, _REFIT_GAIN = 4, 0.7
 _UNIT_CAMERA = poselib.Camera("SIMPLE_PINHOLE", [1.0, 0.0, 0.0], 1, 1)
 NO_PARALLAX_PX = 1.0
 
@@ -67,6 +68,18 @@ def fit_relative_pose(
 
 def fit_turn(first: Floats, second: Floats) -> tuple[Floats, float]:
     """The pure rotation that best explains matched rays, and the angle that 80 % of them stay within."""
-    turn = nearest_rotation(second.T @ first)
-    residual = length(first - second @ turn)
-    return turn, float(np.partition(residual, len(residual) * 4 // 5)[len(residual) * 4 // 5])
+
+    def fit(rows: Ints) -> tuple[Floats, float, Ints]:
+        turn = nearest_rotation(second.take(rows, 0).T @ first.take(rows, 0))
+        residual, most = length(first - second @ turn), len(first) * 4 // 5
+        nearest = np.argpartition(residual, most)[: most + 1]
+        return turn, float(residual[nearest[-1]]), nearest
+
+    # Without a baseline, verification lets wrong matches through, and one of them can drag the fit.
+    turn, motion, nearest = fit(np.arange(len(first)))
+    for _ in range(_MOST_REFITS):
+        refit = fit(nearest)
+        if not refit[1] < _REFIT_GAIN * motion:
+            break
+        turn, motion, nearest = refit
+    return turn, motion
