@@ -55,19 +55,19 @@ class State:
     def direction(self) -> Floats:
         shrink = np.exp(-self.log_focal)[:, None] ** (1, 1, 0)
         return unit(
-            apply((transposed(self.rotation) * shrink[:, None])[self.problem.image], self.problem.ray)
+            apply((transposed(self.rotation) * shrink[:, None]).take(self.problem.image, 0), self.problem.ray)
         )
 
     @cached_property
     def zoom(self) -> Floats:
         """g: how each direction moves with the log focal length."""
-        forward = self.rotation[self.problem.image, 2]
+        forward = self.rotation[:, 2].take(self.problem.image, 0)
         cosine = dot(self.direction, forward)[:, None]
         return cosine * (forward - cosine * self.direction)
 
     @cached_property
     def to_point(self) -> Floats:
-        return unit(self.points[self.problem.track] - self.centres[self.problem.image])
+        return unit(self.points.take(self.problem.track, 0) - self.centres.take(self.problem.image, 0))
 
     @cached_property
     def errors_px(self) -> Floats:
@@ -104,7 +104,7 @@ class Step:
         self._coupling = sparse.bsr_array((coupling, self._image, starts), shape)
         self._coupling_transposed = self._coupling.T
         self._eliminated = sparse.bsr_array(
-            (self._point_inverse[self._track] @ coupling, self._image, starts), shape
+            (self._point_inverse.take(self._track, 0) @ coupling, self._image, starts), shape
         )
 
         turned = -to_rotation_vector(transposed(problem.rotation) @ state.rotation)
@@ -123,11 +123,11 @@ class Step:
         pull = apply(metric, direction)
         camera_side = by_image @ apply(transposed(self._jacobian), pull) - stiffness * self._anchored
         self.cameras, self.points = self._solve(camera_side, by_track @ (pull * self._nearness))
-        self._leverage = np.einsum("nij,nij->n", self._point_inverse[self._track], on_points) / 3
+        self._leverage = np.einsum("nij,nij->n", self._point_inverse.take(self._track, 0), on_points) / 3
 
     def next_state(self) -> State:
         state, centres = self._state, self.cameras[:, :3]
-        distance = length(self.points[self._track] - centres[self._image])
+        distance = length(self.points.take(self._track, 0) - centres.take(self._image, 0))
         scale, middle = max(float(np.median(distance)), 1e-12), centres.mean(axis=0)
         return State(
             problem=state.problem,
@@ -153,7 +153,9 @@ class Step:
         )
 
     def _predicted(self, cameras: Floats, points: Floats) -> Floats:
-        return points[self._track] * self._nearness + apply(self._jacobian, cameras[self._image])
+        return points.take(self._track, 0) * self._nearness + apply(
+            self._jacobian, cameras.take(self._image, 0)
+        )
 
     def _solve(self, camera_side: Floats, point_side: Floats) -> tuple[Floats, Floats]:
         alone = apply(self._point_inverse, point_side).ravel()

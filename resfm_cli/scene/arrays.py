@@ -31,6 +31,13 @@ def apply(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
+def rows_of(array: NDArray[Any], rows: Ints | Bools | slice) -> NDArray[Any]:
+    """`array[rows]`, which is several times slower when a row has more than one value."""
+    if isinstance(rows, slice):
+        return array[rows]
+    return array.compress(rows, 0) if rows.dtype == bool else array.take(rows, 0)
+
+
 def starts_of(counts: Ints) -> Ints:
     """Where each run begins, for runs of these lengths laid end to end."""
     return np.cumsum(counts) - counts

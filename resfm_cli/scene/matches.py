@@ -37,6 +37,6 @@ class Matches:
 
     def pixels(self, pair: PairMatches) -> tuple[Floats, Floats]:
         return (
-            self.keypoints[pair.first][pair.keypoints[:, 0]],
-            self.keypoints[pair.second][pair.keypoints[:, 1]],
+            self.keypoints[pair.first].take(pair.keypoints[:, 0], 0),
+            self.keypoints[pair.second].take(pair.keypoints[:, 1], 0),
         )

@@ -34,5 +34,5 @@ class Model:
 
 
 def reprojection_errors_px(album: Album, poses: Poses, points: Floats, tracks: Tracks) -> Floats:
-    projected = album.project(tracks.image, poses.to_camera(tracks.image, points[tracks.track]))
+    projected = album.project(tracks.image, poses.to_camera(tracks.image, points.take(tracks.track, 0)))
     return np.nan_to_num(length(projected - tracks.xy), nan=np.inf, posinf=np.inf)

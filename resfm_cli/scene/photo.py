@@ -80,7 +80,7 @@ class Album:
         """`Camera.normalise`, for observations in any of the photos."""
         result = np.empty((len(xy), 2))
         for camera, members in members_of(self.camera_index[image]):
-            result[members] = self.cameras[camera].normalise(xy[members])
+            result[members] = self.cameras[camera].normalise(xy.take(members, 0))
         return result
 
     def rays(self, image: Ints, xy: Floats) -> Floats:
@@ -90,5 +90,5 @@ class Album:
         """`Camera.project`, for points in the frames of any of the photos."""
         result = np.empty((len(points), 2))
         for camera, members in members_of(self.camera_index[image]):
-            result[members] = self.cameras[camera].project(points[members])
+            result[members] = self.cameras[camera].project(points.take(members, 0))
         return result

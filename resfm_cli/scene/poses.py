@@ -28,10 +28,10 @@ class Poses:
         return Poses(self.rotation[images], self.translation[images])
 
     def to_camera(self, image: Ints, points: Floats) -> Floats:
-        return apply(self.rotation[image], points) + self.translation[image]
+        return apply(self.rotation.take(image, 0), points) + self.translation.take(image, 0)
 
     def to_world(self, image: Ints, directions: Floats) -> Floats:
-        return np.einsum("nji,nj->ni", self.rotation[image], directions)
+        return np.einsum("nji,nj->ni", self.rotation.take(image, 0), directions)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Bools, Floats, Ints, ranges, starts_of
+from resfm_cli.scene.arrays import Bools, Floats, Ints, ranges, rows_of, starts_of
 from resfm_cli.scene.photo import Album
 
 
@@ -31,7 +31,7 @@ class Tracks:
 
     def take(self, rows: Bools | Ints) -> "Tracks":
         """These rows, with their track numbers as they are."""
-        return Tracks(self.image[rows], self.track[rows], self.xy[rows])
+        return Tracks(self.image[rows], self.track[rows], rows_of(self.xy, rows))
 
     def in_long_tracks(self, keep: Bools, min_views: int) -> Bools:
         """`keep`, less the rows of tracks that it leaves with too few views."""
@@ -47,7 +47,7 @@ class Tracks:
         number = np.full(photo_count, -1)
         number[images] = np.arange(len(images))
         rows = np.flatnonzero(self.in_long_tracks(number[self.image] >= 0, min_views))
-        return Tracks(number[self.image[rows]], self.track[rows], self.xy[rows]).renumbered()[0], rows
+        return Tracks(number[self.image[rows]], self.track[rows], self.xy.take(rows, 0)).renumbered()[0], rows
 
     def blocks(self, rows: int) -> list[slice]:
         """Runs of whole tracks, each with about this many rows."""

@@ -13,6 +13,7 @@ from resfm_cli.scene.arrays import (
     length,
     ranges,
     rank_within,
+    rows_of,
     starts_of,
     sum_by,
     unit,
@@ -42,7 +43,7 @@ class Rays(NamedTuple):
     tolerance: Floats  # Radians.
 
     def take(self, rows: Ints | Bools) -> "Rays":
-        return Rays(*(field[rows] for field in self))
+        return Rays(*(rows_of(field, rows) for field in self))
 
 
 def triangulate(
@@ -57,7 +58,7 @@ def triangulate(
     for block in tracks.blocks(_BLOCK_ROWS):
         image, track = tracks.image[block], tracks.track[block] - tracks.track[block.start]
         tolerance = limit_px[block] / album.focal_px[image]
-        rays = Rays(track, poses.centres[image], poses.to_world(image, directions[block]), tolerance)
+        rays = Rays(track, poses.centres.take(image, 0), poses.to_world(image, directions[block]), tolerance)
         points.append(_robust_points(rays.take(trusted[block]), int(track[-1]) + 1))
     joined = np.vstack(points)
     errors_px = reprojection_errors_px(album, poses, joined, tracks)
@@ -68,7 +69,8 @@ def triangulate(
 def ray_spread_deg(poses: Poses, points: Floats, tracks: Tracks) -> Floats:
     """Twice the RMS angle from the mean ray: the angle itself for two rays."""
     views = np.maximum(np.bincount(tracks.track, minlength=len(points)), 1)
-    total = sum_by(tracks.track, unit(points[tracks.track] - poses.centres[tracks.image]), len(points))
+    directions = unit(points.take(tracks.track, 0) - poses.centres.take(tracks.image, 0))
+    total = sum_by(tracks.track, directions, len(points))
     return np.where(views > 1, 2 * np.degrees(np.arccos(np.minimum(length(total) / views, 1))), 0)
 
 
@@ -77,13 +79,15 @@ def _robust_points(rays: Rays, size: int) -> Floats:
     rough = _intersect(rays, weights, size)
     points = _intersect(rays, _angular_weights(rays, rough), size)
     views = np.bincount(rays.track, minlength=size)
-    suspect = (np.bincount(rays.track, _misfit(rays, points[rays.track]) > 0.5, size) > 0) & (views > 2)
+    suspect = (np.bincount(rays.track, _misfit(rays, points.take(rays.track, 0)) > 0.5, size) > 0) & (
+        views > 2
+    )
     if suspect.any():
         rays = rays.take(suspect[rays.track])
         rays = rays._replace(track=(np.cumsum(suspect) - 1)[rays.track])
         best = _best_of_pairs(rays, points[suspect])
         for _ in range(2):
-            misfit = _misfit(rays, best[rays.track])
+            misfit = _misfit(rays, best.take(rays.track, 0))
             weights = np.where(misfit < 1.5, 1 / (1 + 4 * misfit**2), 1e-9)
             best = _intersect(rays, _angular_weights(rays, best) * weights, len(best))
         points[suspect] = best
@@ -107,7 +111,7 @@ def _best_of_pairs(rays: Rays, points: Floats) -> Floats:
     candidates = np.vstack([points, rays.origin[first] + depth[:, None] * rays.direction[first]])
     track = np.append(np.arange(len(views)), track)
     candidate = np.repeat(np.arange(len(track)), views[track])
-    misfit = _misfit(rays.take(ranges(starts[track], views[track])), candidates[candidate])
+    misfit = _misfit(rays.take(ranges(starts[track], views[track])), candidates.take(candidate, 0))
     winners = np.flatnonzero(rank_within(track, np.bincount(candidate, np.minimum(misfit, 1) ** 2)) == 0)
     return candidates[winners[np.argsort(track[winners])]]
 
@@ -120,7 +124,7 @@ def _misfit(rays: Rays, points: Floats) -> Floats:
 
 
 def _angular_weights(rays: Rays, points: Floats) -> Floats:
-    offset = points[rays.track] - rays.origin
+    offset = points.take(rays.track, 0) - rays.origin
     return 1 / (np.maximum(dot(offset, offset), 1e-12) * rays.tolerance**2)
 
 

@@ -31,7 +31,7 @@ def chain_tracks(matches: Matches, options: ChainOptions) -> Tracks:
 
     nodes = np.flatnonzero(np.bincount(group, minlength=1)[group] >= options.min_views)
     nodes = nodes[np.argsort(group[nodes], kind="stable")]
-    return Tracks(image[nodes], group[nodes], np.vstack(matches.keypoints)[nodes]).renumbered()[0]
+    return Tracks(image[nodes], group[nodes], np.vstack(matches.keypoints).take(nodes, 0)).renumbered()[0]
 
 
 def _untangle(links: list[Ints], tangled: Bools, photo: Ints) -> Ints:
@@ -53,7 +53,7 @@ def _untangle(links: list[Ints], tangled: Bools, photo: Ints) -> Ints:
         return found
 
     for pair_links in links:
-        first, second = roots(number[pair_links[tangled[pair_links[:, 0]]]]).T
+        first, second = roots(number[pair_links.compress(tangled[pair_links[:, 0]], 0)]).T
         free = ~(seen[first] & seen[second]).any(axis=1)
         kept, joined = np.minimum(first, second)[free], np.maximum(first, second)[free]
         parent[joined] = kept

@@ -23,10 +23,12 @@ def matches_that_fit(
         first, second, keypoints = pair
         if placed[first] and placed[second]:
             baseline = unit(poses.centres[second] - poses.centres[first]).astype(np.float32)
-            errors = ray_errors(rays[first][keypoints[:, 0]], rays[second][keypoints[:, 1]], baseline)
+            errors = ray_errors(
+                rays[first].take(keypoints[:, 0], 0), rays[second].take(keypoints[:, 1], 0), baseline
+            )
             fits = errors < max(limit[first], limit[second])
             if fits.mean() < 0.25:  # A false pair, of which some matches fit by chance.
                 continue
-            pair = pair._replace(keypoints=keypoints[fits])
+            pair = pair._replace(keypoints=keypoints.compress(fits, 0))
         pairs.append(pair)
     return Matches(matches.keypoints, pairs)

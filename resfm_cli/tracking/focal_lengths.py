@@ -63,10 +63,10 @@ def _search_pinholes(album: Album, matches: Matches, guessed: list[int], threads
 def _fundamental(album: Album, matches: Matches, pair: PairMatches) -> tuple[Floats, float]:
     """The matrix for centred pixels in long sides, and how far to trust it: not at all on a plane."""
     cameras = album.camera_of(pair.first), album.camera_of(pair.second)
-    sample = evenly(len(pair.keypoints), 200)
+    sample = pair._replace(keypoints=pair.keypoints.take(evenly(len(pair.keypoints), 200), 0))
     first, second = (
-        camera.normalise(xy[sample]) * camera.focal_px / camera.long_side
-        for camera, xy in zip(cameras, matches.pixels(pair), strict=True)
+        camera.normalise(xy) * camera.focal_px / camera.long_side
+        for camera, xy in zip(cameras, matches.pixels(sample), strict=True)
     )
     error = 1.5 * album.pixel_scale[pair.first] / cameras[0].long_side
     ransac = {"max_epipolar_error": error, "max_reproj_error": 2 * error, "min_iterations": 20}

@@ -30,7 +30,9 @@ def build_view_graph(
         return fit_relative_pose(album, matches, pair, options.max_error_px, start, seed)
 
     def inliers(pair: PairMatches, pose: RelativePose) -> PairMatches:
-        return pair._replace(keypoints=pair.keypoints[pose.errors_px < options.max_error_px * slack])
+        return pair._replace(
+            keypoints=pair.keypoints.compress(pose.errors_px < options.max_error_px * slack, 0)
+        )
 
     chosen = choose_pairs(matches.edges, matches.counts, len(album), options.pairs_per_photo)
     candidates = [matches.pairs[index] for index in chosen]
@@ -38,7 +40,7 @@ def build_view_graph(
     pairs, poses = [], []
     for pair, pose in zip(candidates, in_threads(fit, candidates, threads), strict=True):
         progress.advance()
-        if len(inliers(pair, pose).keypoints) >= options.min_matches:
+        if np.count_nonzero(pose.errors_px < options.max_error_px * slack) >= options.min_matches:
             pairs.append(pair)
             poses.append(pose)
 
