@@ -2,6 +2,7 @@
 
 import io
 
+import cv2
 import numpy as np
 import pillow_heif
 from PIL import Image
@@ -14,6 +15,12 @@ def texture(seed=0, size=(96, 64), grain=8):
     """Smooth colour blotches, which survive compression."""
     coarse = np.random.default_rng(seed).integers(0, 256, (size[1] // grain + 1, size[0] // grain + 1, 3))
     return Image.fromarray(coarse.astype(np.uint8)).resize(size, Image.Resampling.BICUBIC)
+
+
+def speckles():
+    """A grey picture of 320 × 240 that is full of features."""
+    noise = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(240, 320)), (0, 0), 2)
+    return np.clip(128 + 45 * noise / noise.std(), 0, 255).astype(np.uint8)
 
 
 def exif_bytes(**tags):

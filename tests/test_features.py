@@ -1,19 +1,16 @@
 import cv2
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 from resfm_cli.matching.features import DESCRIPTOR_MAX, DESCRIPTOR_NORM, detect_features, root_sift
 from resfm_cli.matching.options import FeatureOptions
 from resfm_cli.scene.arrays import length
+from tests.pictures import speckles
 from tests.stage_scenes import features_of
 
 SIZE = (320, 240)
 SIFTS = ("arrays", "opencv")
-
-
-def texture():
-    noise = cv2.GaussianBlur(np.random.default_rng(0).normal(size=SIZE[::-1]), (0, 0), 2)
-    return np.clip(128 + 45 * noise / noise.std(), 0, 255).astype(np.uint8)
 
 
 def spots(width, height):
@@ -51,7 +48,7 @@ def test_keypoints_are_in_stored_pixels_whose_first_centre_is_at_a_half(tmp_path
 
 
 def test_descriptors_are_root_sift_within_seven_bits():
-    descriptors = detect_features(texture(), None, SIZE, FeatureOptions()).descriptors
+    descriptors = detect_features(speckles(), None, SIZE, FeatureOptions()).descriptors
     assert descriptors.dtype == np.uint8 and len(descriptors) > 300
     assert length(descriptors.astype(float)) == pytest.approx(DESCRIPTOR_NORM, rel=0.03)
     spike, nothing = root_sift(np.vstack([255 * np.eye(128)[:1], np.zeros((1, 128))]))
@@ -59,8 +56,8 @@ def test_descriptors_are_root_sift_within_seven_bits():
 
 
 def test_a_limit_keeps_that_many_of_the_same_features():
-    every = detect_features(texture(), None, SIZE, FeatureOptions())
-    few = detect_features(texture(), None, SIZE, FeatureOptions(max_features=100))
+    every = detect_features(speckles(), None, SIZE, FeatureOptions())
+    few = detect_features(speckles(), None, SIZE, FeatureOptions(max_features=100))
     assert len(few) == 100
     assert set(map(tuple, few.xy)) < set(map(tuple, every.xy))
 
@@ -68,13 +65,13 @@ def test_a_limit_keeps_that_many_of_the_same_features():
 def test_a_mask_does_not_use_up_the_limit():
     mask = np.zeros(SIZE[::-1], bool)
     mask[:, :120] = True
-    features = detect_features(texture(), mask, SIZE, FeatureOptions(max_features=100))
+    features = detect_features(speckles(), mask, SIZE, FeatureOptions(max_features=100))
     assert 80 <= len(features) <= 100 and features.xy[:, 0].max() < 121
 
 
 @pytest.mark.parametrize("sift", SIFTS)
 def test_a_mask_over_the_busiest_part_leaves_the_features_of_the_rest(sift):
-    picture, mask = texture(), np.ones(SIZE[::-1], bool)
+    picture, mask = speckles(), np.ones(SIZE[::-1], bool)
     picture[:, 100:] = picture[:, 100:] // 2 + 64
     mask[:, :100] = False
     assert len(detect_features(picture, mask, SIZE, FeatureOptions())) > 200
@@ -85,8 +82,8 @@ def test_a_mask_over_the_busiest_part_leaves_the_features_of_the_rest(sift):
     ("picture", "mask"),
     [
         (np.full(SIZE[::-1], 90, np.uint8), None),
-        (texture(), np.zeros(SIZE[::-1], bool)),
-        (texture()[:1, :40], None),
+        (speckles(), np.zeros(SIZE[::-1], bool)),
+        (speckles()[:1, :40], None),
     ],
     ids=["blank", "all masked", "one row"],
 )
@@ -100,15 +97,15 @@ def test_features_do_not_depend_on_opencvs_threads():
     try:
         for threads in (1, 3):
             cv2.setNumThreads(threads)
-            found.append(detect_features(texture(), None, SIZE, FeatureOptions(max_features=200)).arrays())
+            found.append(detect_features(speckles(), None, SIZE, FeatureOptions(max_features=200)).arrays())
     finally:
         cv2.setNumThreads(before)
     np.testing.assert_equal(*found)
 
 
 def test_our_sift_finds_and_describes_what_opencvs_does():
-    ours, theirs = (detect_features(texture(), None, SIZE, FeatureOptions(sift=kind)) for kind in SIFTS)
-    distances = np.linalg.norm(ours.descriptors[:, None].astype(float) - theirs.descriptors, axis=2)
+    ours, theirs = (detect_features(speckles(), None, SIZE, FeatureOptions(sift=kind)) for kind in SIFTS)
+    distances = cdist(ours.descriptors, theirs.descriptors)
     nearest = distances.argmin(axis=1)
     offset = ours.xy - theirs.xy[nearest]
     same = np.linalg.norm(offset, axis=1) < 1

@@ -14,6 +14,7 @@ from resfm_cli.scene.shipped import shipped_file
 
 CELLS_FILE = "sift-cells.safetensors"
 CELL_COUNT = 64
+_BLOCK = 1024  # Descriptors whose products stay in the cache.
 
 
 @cache
@@ -25,9 +26,12 @@ def cell_centres() -> Floats:
 def nearest_cells(descriptors: Bytes, count: int) -> Ints:
     """(descriptors, count) cell numbers, nearest first."""
     centres = cell_centres()
-    closeness = descriptors.astype(np.float32) @ centres.T - (centres**2).sum(axis=1) / 2
-    nearest = np.empty((len(descriptors), count), np.int64)
-    for rank in range(count):
-        nearest[:, rank] = closeness.argmax(axis=1)
-        closeness[np.arange(len(descriptors)), nearest[:, rank]] = -np.inf
+    half_squares, nearest = (centres**2).sum(axis=1) / 2, np.empty((len(descriptors), count), np.int64)
+    for start in range(0, len(descriptors), _BLOCK):
+        closeness = descriptors[start : start + _BLOCK].astype(np.float32) @ centres.T
+        closeness -= half_squares
+        row_starts = np.arange(0, closeness.size, CELL_COUNT)
+        for rank in range(count):
+            nearest[start : start + _BLOCK, rank] = best = closeness.argmax(axis=1)
+            closeness.put(row_starts + best, -np.inf)
     return nearest

@@ -46,7 +46,7 @@ def detect_features(
     if len(keypoints) < min(_FEW_FEATURES, options.max_features) and grey.size >= _SMALL_PHOTO_PIXELS:
         keypoints, descriptors = detect(contrast / 4)
     order = np.lexsort(keypoints.T)
-    keypoints, descriptors = keypoints[order], root_sift(descriptors[order])
+    keypoints, descriptors = keypoints.take(order, 0), root_sift(descriptors).take(order, 0)
     enlargement = np.array(size) / grey.shape[::-1]
     return Features(
         xy=(keypoints[:, :2] * enlargement).astype(np.float32),
@@ -57,5 +57,7 @@ def detect_features(
 
 
 def root_sift(descriptors: Floats) -> Bytes:
-    rooted = np.sqrt(descriptors / np.maximum(descriptors.sum(axis=1, keepdims=True), 1e-6))
-    return np.minimum(np.rint(rooted * DESCRIPTOR_NORM), DESCRIPTOR_MAX).astype(np.uint8)
+    rooted = descriptors / np.maximum(descriptors.sum(axis=1, keepdims=True), 1e-6)
+    np.sqrt(rooted, out=rooted)
+    rooted *= DESCRIPTOR_NORM
+    return np.rint(rooted, out=rooted).clip(max=DESCRIPTOR_MAX, out=rooted).astype(np.uint8)

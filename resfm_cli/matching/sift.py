@@ -5,9 +5,10 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
+from resfm_cli.matching.extrema import find_extrema
 from resfm_cli.matching.patches import describe, orientations
-from resfm_cli.matching.scale_space import FIRST_SIGMA, LEVELS, find_extrema, gaussian_pyramid
-from resfm_cli.scene.arrays import Bools, Bytes, Floats, members_of
+from resfm_cli.matching.pyramid import FIRST_SIGMA, LEVELS, gaussian_pyramid
+from resfm_cli.scene.arrays import Bools, Bytes, Floats, Ints
 
 # Given a contrast threshold: (x, y, size, angle) of the strongest keypoints, and their descriptors.
 # The first pixel's centre is (0.5, 0.5), and angles are radians from x towards y.
@@ -20,32 +21,26 @@ def array_sift(grey: Bytes, mask: Bools | None, most: int) -> Detector:
     pyramid = gaussian_pyramid(grey)
 
     def detect(contrast: float) -> tuple[Floats, Floats]:
-        octave, xy, level, strength = find_extrema(pyramid, contrast)
-        if not len(xy):
+        if not len(pyramid):
             return _NOTHING
-        pixel = np.divide(grey.shape, pyramid[0].shape[1:])[::-1]
-        place = (xy * 2.0 ** octave[:, None] + 0.5) * pixel
-        sigma = FIRST_SIGMA * 2 ** (level / LEVELS)
-        size = 2 * sigma * 2.0**octave * pixel.mean()
-        layer = octave * (LEVELS + 3) + np.rint(level).astype(np.int64)
-        layers = [blurred for each in pyramid for blurred in each]
+        extrema = find_extrema(pyramid, contrast)
+        pixel = np.divide(grey.shape[::-1], (pyramid.width[0], pyramid.height[0]))
+        place = (extrema.xy * 2.0 ** extrema.octave[:, None] + 0.5) * pixel
+        size = 2 * FIRST_SIGMA * 2 ** (extrema.level / LEVELS + extrema.octave) * pixel.mean()
 
-        chosen = np.argsort(-strength, kind="stable")
+        def strongest(among: Ints) -> Ints:
+            if len(among) <= most:
+                return np.arange(len(among))
+            return np.sort(np.argsort(-extrema.contrast[among], kind="stable")[:most])
+
+        chosen = np.arange(len(place))
         if mask is not None:
-            chosen = chosen[mask[place[chosen, 1].astype(int), place[chosen, 0].astype(int)]]
-        chosen, turned = np.sort(chosen[:most]), []
-        for number, members in members_of(layer[chosen]):
-            which, angle = orientations(layers[number], xy[chosen[members]], sigma[chosen[members]])
-            turned.append((chosen[members][which], angle))
-        if not turned:
-            return _NOTHING
-        chosen, angle = map(np.concatenate, zip(*turned, strict=True))
-        kept = np.sort(np.argsort(-strength[chosen], kind="stable")[:most])
-        chosen, angle = chosen[kept], angle[kept]
-        descriptors = np.empty((len(chosen), 128), np.float32)
-        for number, members in members_of(layer[chosen]):
-            each = chosen[members]
-            descriptors[members] = describe(layers[number], xy[each], sigma[each], angle[members])
+            chosen = chosen[mask[place[:, 1].astype(int), place[:, 0].astype(int)]]
+        chosen = chosen[strongest(chosen)]
+        which, angle = orientations(pyramid, extrema.take(chosen))
+        kept = strongest(chosen[which])
+        chosen, angle = chosen[which[kept]], angle[kept]
+        descriptors = describe(pyramid, extrema.take(chosen), angle)
         return np.column_stack([place[chosen], size[chosen], angle]), descriptors
 
     return detect

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import poselib
 
+from resfm_cli.matching.coherence import coherent
 from resfm_cli.matching.features import Features
 from resfm_cli.matching.options import MatchOptions
-from resfm_cli.scene.arrays import Bools, Floats, Ints, evenly, length
+from resfm_cli.scene.arrays import Floats, Ints, evenly, length
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.epipolar import homogeneous, sampson_errors
 from resfm_cli.scene.photo import REFERENCE_LONG_SIDE
@@ -35,14 +36,16 @@ def verify_matches(
     long_side = max(camera.long_side for camera in cameras)
     pixel_scale = max(long_side / REFERENCE_LONG_SIDE, 1.0)
     # A watermark, or the room behind a turntable, says nothing about the scene's motion.
-    moves = length(features[0].xy[matches[:, 0]] - features[1].xy[matches[:, 1]]) > _STILL_PX * pixel_scale
-    matches, still = matches[moves], int((~moves).sum())
-    sample = evenly(len(matches), _SAMPLE)
-    sample = sample[_coherent(matches[sample], features, long_side)]
+    xy = [features[side].xy.take(matches[:, side], 0) for side in (0, 1)]
+    moving = np.flatnonzero(length(xy[0] - xy[1]) > _STILL_PX * pixel_scale)
+    matches, still = matches.take(moving, 0), len(matches) - len(moving)
+    xy, sample = [each.take(moving, 0) for each in xy], evenly(len(matches), _SAMPLE)
+    shapes = [features[side].shape.take(matches[sample, side], 0) for side in (0, 1)]
+    sample = sample[coherent([each.take(sample, 0) for each in xy], shapes, long_side)]
     if len(sample) < _MIN_COHERENT:
         return Verified(matches[:0], still)
 
-    first, second = (_straight(features[side].xy[matches[:, side]], cameras[side]) for side in (0, 1))
+    first, second = map(_straight, xy, cameras)
     max_error = options.max_error_px * pixel_scale
     if any(camera.fisheye and not camera.fixed for camera in cameras):
         max_error *= 3  # Lines are only roughly straight until the focal length is known.
@@ -54,24 +57,7 @@ def verify_matches(
     by_chance = int(10 * max_error / long_side * (~fits).sum())  # Wrong matches that some line would catch.
     enough = fits.sum() >= options.min_matches + by_chance and fits[sample].sum() >= _MIN_COHERENT
     passed = fundamental.any() and enough
-    return Verified(matches[fits] if passed else matches[:0], still)
-
-
-def _coherent(matches: Ints, features: tuple[Features, Features], long_side: int) -> Bools:
-    """Matches whose own turn and change of scale predict where a neighbouring match lands.
-
-    Chance matches rarely do, so hopeless pairs end here, and RANSAC sees mostly inliers.
-    """
-    first, second = (features[side].xy[matches[:, side]].view(np.complex64)[:, 0] for side in (0, 1))
-    shapes = [features[side].shape[matches[:, side]] for side in (0, 1)]
-    change = shapes[1][:, 0] / shapes[0][:, 0] * np.exp(1j * (shapes[1][:, 1] - shapes[0][:, 1]))
-    distance = np.abs(first - first[:, None])
-    # Twin keypoints at one place would vouch for each other.
-    match, other = np.nonzero((distance > 0.003 * long_side) & (distance < 0.2 * long_side))
-    predicted = (first[other] - first[match]) * change[match]
-    agrees = np.abs(second[other] - second[match] - predicted) < 0.5 * np.abs(predicted)
-    agrees &= np.abs(change[other] - change[match]) < 0.6 * np.abs(change[match])
-    return np.bincount(match[agrees], minlength=len(matches)) >= 1
+    return Verified(matches.compress(fits, 0) if passed else matches[:0], still)
 
 
 def _straight(xy: Floats, camera: Camera) -> Floats:
