@@ -9,14 +9,14 @@ from benchmarks.scenes import BENCH, CALIBRATED, RUNS, UNCALIBRATED, calibration
 from benchmarks.scoring import print_table, score_model
 from benchmarks.stages import DEFAULT, fresh_run, matched_scene
 from resfm_cli.pipeline.mapping import map_scene
-from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.pipeline.networks import Estimator, open_network
 from resfm_cli.pipeline.runtime import single_threaded_libraries
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.evaluation import evaluate_poses
 from resfm_cli.scene.model_files import read_model
 
 
-def seeds_row(name: str, network: NetworkProcess) -> tuple[str, ...]:
+def seeds_row(name: str, network: Estimator) -> tuple[str, ...]:
     group = matched_scene(BENCH / name)
     solutions = [map_scene(group, fresh_run(seed=seed), network).solutions[0] for seed in range(5)]
     scores = [score_model(each.model, BENCH / name) for each in solutions]
@@ -29,7 +29,7 @@ def seeds_row(name: str, network: NetworkProcess) -> tuple[str, ...]:
     )
 
 
-def training_row(scene: Path, network: NetworkProcess) -> tuple[object, ...]:
+def training_row(scene: Path, network: Estimator) -> tuple[object, ...]:
     folder = RUNS / "colmap" / "train" / scene.name
     run_colmap(scene / "images", folder, calibration_of(scene), ["incremental"])
     theirs = read_model(folder / "incremental") if (folder / "incremental").exists() else None
@@ -47,7 +47,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["seeds", "train"])
     part = parser.parse_args().part
-    with closing(NetworkProcess(DEFAULT.network, 0, 1)) as network, single_threaded_libraries():
+    with closing(open_network(DEFAULT.network, 0, 1)) as network, single_threaded_libraries():
         if part == "seeds":
             rows = (seeds_row(name, network) for name in (*CALIBRATED, *UNCALIBRATED))
             print_table("Five seeds", ("scene", "photos", "verdicts", "best", "worst"), rows)

@@ -40,7 +40,7 @@ def fresh_run(options: Options = DEFAULT, seed: int = 0, cache: Cache | None = N
 
 @dataclass(frozen=True)
 class Estimator:
-    """Stands where the network's process does."""
+    """Stands where a run's network does."""
 
     function: Callable[[Problem, NetworkOptions], Estimate]
 

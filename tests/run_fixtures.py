@@ -25,6 +25,14 @@ def first_run(town, tmp_path_factory):
     return SimpleNamespace(out=out, stdout=done.stdout, stderr=done.stderr, photos_before=photos_before)
 
 
+@pytest.fixture(scope="session")
+def with_worker(tmp_path_factory):
+    """Flags under which the network has a process of its own."""
+    config = tmp_path_factory.mktemp("config") / "untrained.yaml"
+    config.write_text("network: {random_weights: true}")
+    return "--config", config
+
+
 @pytest.fixture
 def finished_out(first_run, tmp_path):
     """A copy of the finished run, cache included."""

@@ -59,10 +59,10 @@ def test_ctrl_c_gives_the_terminal_its_cursor_back(town, tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_stopping_leaves_no_workers_and_the_earlier_model(stop, town, finished_out):
+def test_stopping_leaves_no_workers_and_the_earlier_model(stop, town, finished_out, with_worker):
     before = model_bytes(finished_out)
     (finished_out / "report.json").unlink()  # With it there, the network's process would start late.
-    arguments = ("reconstruct", town / "images", finished_out, "--seed", 1)
+    arguments = ("reconstruct", town / "images", finished_out, *with_worker)
     with running(*arguments, until="features", start_new_session=True) as process:
         workers = process.children(recursive=True)
         os.killpg(process.pid, stop)  # As a terminal or a job scheduler does.

@@ -35,8 +35,8 @@ def test_finished_job_is_not_done_again_wherever_its_photos_lie(photos, first_ru
     assert model_bytes(finished_out) == model_bytes(first_run.out)
 
 
-def test_killed_run_leaves_no_workers_and_goes_on(town, first_run, tmp_path):
-    with running("reconstruct", town / "images", tmp_path, until="reading") as process:
+def test_killed_run_leaves_no_workers_and_goes_on(town, first_run, tmp_path, with_worker):
+    with running("reconstruct", town / "images", tmp_path, *with_worker, until="reading") as process:
         (worker,) = process.children()
         worker.suspend()  # Holds the run at the network, however fast the machine is.
         try:
@@ -52,10 +52,10 @@ def test_killed_run_leaves_no_workers_and_goes_on(town, first_run, tmp_path):
     assert model_bytes(tmp_path) == model_bytes(first_run.out) and not list(tmp_path.glob(".partial*"))
 
 
-def test_losing_the_network_s_process_is_explained_and_reported(town, finished_out):
+def test_losing_the_network_s_process_is_explained_and_reported(town, finished_out, with_worker):
     before = model_bytes(finished_out)
     (finished_out / "report.json").unlink()  # With it there, the network's process would start late.
-    with running("reconstruct", town / "images", finished_out, "--seed", 1, until="reading") as process:
+    with running("reconstruct", town / "images", finished_out, *with_worker, until="reading") as process:
         (worker,) = process.children()
         worker.kill()  # As the system does when memory runs out.
         said = process.stderr.read()

@@ -8,10 +8,11 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from resfm_cli.network import weights_file
+from resfm_cli.network import stored_weights, weights_file
 from resfm_cli.network.fine_tuning import estimate_scene
 from resfm_cli.network.options import PAPER_ARCHITECTURE, Architecture, NetworkOptions
 from resfm_cli.network.weights_file import network_for, new_network, read_weights, write_weights
+from resfm_cli.pipeline.networks import LocalNetwork
 from resfm_cli.scene.errors import InputError
 from tests.stage_scenes import problem_of
 
@@ -34,6 +35,9 @@ def rewrite(path, change=dict, **metadata):
 def refusal(path):
     with pytest.raises(InputError) as caught:
         read_weights(path)
+    with pytest.raises(InputError) as in_numpy:
+        LocalNetwork(NetworkOptions(weights=path)).device()
+    assert str(in_numpy.value) == str(caught.value)
     assert str(path) in str(caught.value) and "\n" not in str(caught.value)
     return str(caught.value)
 
@@ -46,6 +50,13 @@ def test_weights_survive_a_round_trip(path, kind, size):
     read = read_weights(path)
     assert read.architecture == network.architecture
     torch.testing.assert_close(read.state_dict(), network.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
+def test_weights_of_another_precision_load(path, dtype):
+    rewrite(path, lambda tensors: {name: value.to(dtype) for name, value in tensors.items()})
+    expected = new_network(TINY, 0).to(dtype).float().state_dict()
+    torch.testing.assert_close(read_weights(path).state_dict(), expected, rtol=0, atol=0)
 
 
 # Made once, and never again: write_weights(new_network(Architecture(kind, 4, 2, 2), seed=1), path)
@@ -84,7 +95,7 @@ def test_a_missing_file_or_a_folder_is_refused(tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    rewrite(path, format_version=str(weights_file.WEIGHTS_VERSION + 1), architecture="unknown to us")
+    rewrite(path, format_version=str(stored_weights.WEIGHTS_VERSION + 1), architecture="unknown to us")
     assert "Upgrade" in refusal(path)
 
 
@@ -114,7 +125,7 @@ def test_a_small_file_that_claims_a_huge_network_is_refused_before_building_it(p
 
 
 def test_a_file_over_the_limit_is_refused(path, monkeypatch):
-    monkeypatch.setattr(weights_file, "MAX_WEIGHTS_BYTES", 100)
+    monkeypatch.setattr(stored_weights, "MAX_WEIGHTS_BYTES", 100)
     assert "over the limit" in refusal(path)
 
 
@@ -122,11 +133,13 @@ def test_a_file_over_the_limit_is_refused(path, monkeypatch):
     ("change", "words"),
     [
         (lambda tensors: dict(list(tensors.items())[1:]), "damaged"),
+        (lambda tensors: tensors | {"embedding.bias": torch.ones(5)}, "damaged"),
+        (lambda tensors: {name: value.int() for name, value in tensors.items()}, "damaged"),
         (lambda tensors: tensors | {"extra": torch.ones(1)}, "damaged"),
         (lambda tensors: {name: value * np.nan for name, value in tensors.items()}, "not finite"),
         (lambda tensors: {name: value.double() * 1e300 for name, value in tensors.items()}, "not finite"),
     ],
-    ids=["missing", "extra", "nan", "beyond float32"],
+    ids=["missing", "shape", "type", "extra", "nan", "beyond float32"],
 )
 def test_wrong_tensors_are_refused(path, change, words):
     rewrite(path, change)

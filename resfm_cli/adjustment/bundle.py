@@ -13,6 +13,7 @@ from resfm_cli.scene.model import Model
 from resfm_cli.scene.model_files import write_model
 from resfm_cli.scene.photo import Album, Photo
 from resfm_cli.scene.poses import Poses
+from resfm_cli.scene.scratch import scratch_folder
 from resfm_cli.scene.tracks import Tracks
 
 _DENSE_UP_TO_PHOTOS, _SPARSE_UP_TO_PHOTOS = 200, 4000
@@ -37,8 +38,8 @@ def adjust_bundle(model: Model, solve: Solve) -> Model:
         return model
     reconstruction = pycolmap.Reconstruction()
     # Files written from arrays load many times faster than objects built one by one.
-    with writing(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory(prefix="resfm-") as folder:
-        write_model(_one_camera_per_lens(model), Path(folder), with_errors=False)
+    with writing(Path(tempfile.gettempdir())), scratch_folder() as folder:
+        write_model(_one_camera_per_lens(model), folder, with_errors=False)
         reconstruction.read_binary(folder)
     config = pycolmap.BundleAdjustmentConfig()
     for image in np.flatnonzero(seen):

@@ -1,5 +1,6 @@
 """The process: exit codes, signals, and errors as one line."""
 
+import gc
 import os
 import signal
 import sys
@@ -8,17 +9,20 @@ import traceback
 from contextlib import suppress
 from typing import NoReturn
 
-from resfm_cli.cli.allocator import tune_allocator
 from resfm_cli.cli.terminal import say, say_last
-from resfm_cli.pipeline.scratch import remove_scratch_folders
+from resfm_cli.scene.allocator import tune_allocator
 from resfm_cli.scene.errors import ResfmError
+from resfm_cli.scene.scratch import remove_scratch_folders
 
 _RESUMABLE = ("reconstruct", "train")
 
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its pools would only be started to be limited.
+    # A virtual machine hands free large pages to its host, and one costs 15 times more to get back.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     tune_allocator()
+    gc.set_threshold(100_000)  # The usual 700 spends a tenth of the imports on finding nothing.
     _catch_termination()
     codes: list[int] = []
     # Python hears Ctrl-C only on the main thread, and not while that is inside Ceres or SIFT.

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from resfm_cli.scene.atomic import writing
+from resfm_cli.scene.scratch import scratch_folder
 
 
 @contextmanager
@@ -24,7 +25,7 @@ def open_read_only(path: Path) -> Iterator[sqlite3.Connection]:
             address = f"{path.as_uri()}?mode=ro&readonly_shm=1"
         else:  # SQLite has to write in order to apply this log, so it gets a copy.
             with writing(Path(tempfile.gettempdir())):
-                scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="resfm-")))
+                scratch = stack.enter_context(scratch_folder())
                 for file in (path, *logs):
                     shutil.copyfile(file, scratch / file.name)
             address = (scratch / path.name).as_uri()

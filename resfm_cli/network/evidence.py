@@ -9,6 +9,7 @@ from resfm_cli.scene.epipolar import ray_errors
 
 FIXED_CHANNELS, STATE_CHANNELS = 11, 13
 EVIDENCE_CHANNELS = FIXED_CHANNELS + STATE_CHANNELS
+MEMORY_CHANNELS = 2  # After them come the score and the weight of the last pass.
 
 
 class Evidence:

@@ -13,14 +13,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from resfm_cli.network.devices import as_array, as_tensor
-from resfm_cli.network.evidence import EVIDENCE_CHANNELS, Evidence
+from resfm_cli.network.evidence import EVIDENCE_CHANNELS, MEMORY_CHANNELS, Evidence
+from resfm_cli.network.head_ranges import ANCHOR, DAMPING, LEAST_LOG_WEIGHT, REMOVED_WEIGHT, TRUST, HeadRange
 from resfm_cli.network.layers import EquivariantLayer, Incidence, head
 from resfm_cli.network.options import Architecture
 from resfm_cli.network.problem import Problem
 from resfm_cli.network.ray_system import State, Step, Weights
 from resfm_cli.scene.arrays import Bools, Floats
-
-_REMOVED_WEIGHT = 1e-7  # Not zero, so that a track whose observations all went still has a point.
 
 
 class GuidedNetwork(nn.Module):
@@ -29,7 +28,7 @@ class GuidedNetwork(nn.Module):
         self.architecture = architecture
         width, depth = architecture.width, architecture.head_depth
         layers = range(architecture.depth)
-        self.embedding = nn.Linear(EVIDENCE_CHANNELS + 2, width)
+        self.embedding = nn.Linear(EVIDENCE_CHANNELS + MEMORY_CHANNELS, width)
         self.encoder = nn.ModuleList(EquivariantLayer(width, width, centred=False) for _ in layers)
         self.mixers = nn.ModuleList(nn.Linear(width, width) for _ in layers)
         self.outlier_head = head(width, depth, 2)
@@ -44,16 +43,15 @@ class GuidedNetwork(nn.Module):
         logits, trust = self.outlier_head(features).unbind(dim=1)
         # The labels alone shape the score, so that it stays a probability.
         across = torch.exp(
-            (functional.logsigmoid(-logits.detach()) + _bounded(trust, -8, 2, 0)).clamp(min=-14)
+            (functional.logsigmoid(-logits.detach()) + _bounded(trust, TRUST)).clamp(min=LEAST_LOG_WEIGHT)
         )
-        damping = _bounded(self.point_head(incidence.track_means(features))[:, 0], -11, 0, -3).exp()
-        anchor = _bounded(self.camera_head(incidence.image_means(features)), -8, 7, 2).exp()
+        damping = _bounded(self.point_head(incidence.track_means(features))[:, 0], DAMPING).exp()
+        anchor = _bounded(self.camera_head(incidence.image_means(features)), ANCHOR).exp()
         return logits, Weights(across, across * damping.index_select(0, incidence.track), anchor)
 
 
-def _bounded(raw: Tensor, low: float, high: float, start: float) -> Tensor:
-    """Between `low` and `high`, and `start` at zero."""
-    return low + (high - low) * torch.sigmoid(raw + float(np.log((start - low) / (high - start))))
+def _bounded(raw: Tensor, bounds: HeadRange) -> Tensor:
+    return bounds.low + bounds.span * torch.sigmoid(raw + bounds.shift)
 
 
 class Pass(NamedTuple):
@@ -69,12 +67,12 @@ class Passes(Iterator[Pass]):
         self._network, self._like = network, next(network.parameters())
         self._evidence = Evidence(problem)
         self._incidence = Incidence.of(problem.image, problem.track, len(problem.pixel), self._like)
-        self._memory = self._like.new_zeros(len(problem.image), 2)
+        self._memory = self._like.new_zeros(len(problem.image), MEMORY_CHANNELS)
         self._kept = self._like.new_ones(len(problem.image))
         self._state = State.start(problem)
 
     def keep_only(self, kept: Bools) -> None:
-        self._kept = self.tensor(np.where(kept, 1, _REMOVED_WEIGHT))
+        self._kept = self.tensor(np.where(kept, 1, REMOVED_WEIGHT))
 
     def tensor(self, array: Floats) -> Tensor:
         return as_tensor(array, self._like)

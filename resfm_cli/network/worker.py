@@ -10,12 +10,14 @@ import sys
 import threading
 from typing import IO, Any
 
+from resfm_cli.scene.allocator import tune_allocator
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.messages import receive, send
 
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides when this ends.
+    tune_allocator()
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # A library that prints must not corrupt the replies.
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()

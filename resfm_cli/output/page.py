@@ -9,6 +9,7 @@ from pathlib import Path
 
 from resfm_cli.output.page_data import Evidence, page_data
 from resfm_cli.output.report import Report
+from resfm_cli.scene.ahead import NOTHING_AHEAD, Ahead
 from resfm_cli.scene.atomic import write_atomically
 
 __all__ = ["PAGE_FILE", "Evidence", "write_page"]
@@ -18,10 +19,12 @@ _ASSETS = Path(__file__).parent / "assets"
 _SCRIPTS = ("common.js", "summary.js", "viewer.js", "charts.js", "photos.js", "main.js")
 
 
-def write_page(report: Report, evidence: Evidence, out: Path, threads: int) -> None:
+def write_page(
+    report: Report, evidence: Evidence, out: Path, threads: int, ahead: Ahead = NOTHING_AHEAD
+) -> None:
     run = out.absolute()
     command = shlex.join(["resfm", "export", str(run), f"{run}-splat", "--format", "splat"])
-    content = {**page_data(report, evidence, threads), "exportCommand": command}
+    content = {**page_data(report, evidence, threads, ahead), "exportCommand": command}
     data = json.dumps(content, separators=(",", ":"), allow_nan=False)
     headline = f"{report.verdict.capitalize()}: {report.registered} of {report.photo_count} photos placed"
     parts = {

@@ -12,9 +12,10 @@ from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import as_json
 from resfm_cli.output.thumbnails import as_shown, thumbnail
+from resfm_cli.scene.ahead import Ahead
 from resfm_cli.scene.arrays import Bools, Floats, Ints, evenly, length
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.photo import Album
+from resfm_cli.scene.photo import Album, Photo
 from resfm_cli.scene.tracks import Tracks
 
 # Base64 adds a third to these. With plotly's 4.8 MB, the page for 200 photos stays under 10 MB.
@@ -37,12 +38,18 @@ class Evidence:
     removed: Bools | None  # Which of those it classified as outliers.
 
 
-def page_data(report: Report, evidence: Evidence, threads: int) -> dict[str, Any]:
+def plan_thumbnails(album: Album, folder: Path, ahead: Ahead) -> None:
+    if len(album) <= MOST_THUMBNAILS:  # Among more, the choice depends on which photos get placed.
+        for photo in album.photos:
+            ahead.plan(_small_picture, folder, photo.name, photo.orientation, len(album))
+
+
+def page_data(report: Report, evidence: Evidence, threads: int, ahead: Ahead) -> dict[str, Any]:
     total = max(sum(len(model.points) for model in evidence.models), 1)
     folder = Path(report.images) if report.images else None
     with ThreadPoolExecutor(max(threads, 1)) as pool:
         samples = [pool.submit(_sample, evidence, image, folder) for image in _sample_photos(evidence)]
-        thumbnails = _thumbnails(report, evidence, folder, pool)
+        thumbnails = _thumbnails(report, evidence, folder, pool, ahead)
         return {
             "report": as_json(report),
             "clouds": [_cloud(model, MOST_POINTS * len(model.points) // total) for model in evidence.models],
@@ -110,7 +117,7 @@ def _matrix(evidence: Evidence) -> dict[str, Any] | None:
 
 
 def _thumbnails(
-    report: Report, evidence: Evidence, folder: Path | None, pool: ThreadPoolExecutor
+    report: Report, evidence: Evidence, folder: Path | None, pool: ThreadPoolExecutor, ahead: Ahead
 ) -> list[Any]:
     """Pairs of name and picture. Skipped files have none, and a copy uses its original's."""
     albums = [model.album for model in evidence.models] + ([evidence.album] if evidence.album else [])
@@ -121,15 +128,17 @@ def _thumbnails(
     wanted = [photo for photo in photos if photo.name in unplaced][: MOST_THUMBNAILS // 2]
     others = [photo for photo in photos if photo.name not in unplaced]
     wanted += [others[index] for index in evenly(len(others), MOST_THUMBNAILS - len(wanted))]
-    most_bytes = max(THUMBNAILS_BYTES // len(wanted), 1800)
+
+    def make(photo: Photo) -> tuple[str, str | None]:
+        return photo.name, ahead.call(_small_picture, folder, photo.name, photo.orientation, len(wanted))
+
+    return [pair for pair in pool.map(make, wanted) if pair[1]]
+
+
+def _small_picture(folder: Path, name: str, orientation: int, count: int) -> str | None:
+    most_bytes, path = max(THUMBNAILS_BYTES // count, 1800), photo_path(folder, name)
     side = min(int(2.3 * most_bytes**0.5), 256)
-
-    def make(name: str, orientation: int) -> tuple[str, str | None]:
-        path = photo_path(folder, name)
-        return name, thumbnail(path, orientation, side, most_bytes) if path else None
-
-    made = pool.map(lambda photo: make(photo.name, photo.orientation), wanted)
-    return [pair for pair in made if pair[1]]
+    return thumbnail(path, orientation, side, most_bytes) if path else None
 
 
 def _sample_photos(evidence: Evidence) -> list[int]:

@@ -3,27 +3,50 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from resfm_cli.photos.formats import UnreadablePhoto, open_photo, read_file, reading, stored_size
 from resfm_cli.photos.pixels import eight_bit, load
+from resfm_cli.scene.ahead import NOTHING_AHEAD, Ahead
 from resfm_cli.scene.arrays import Bytes, Floats, Ints, members_of, sum_by
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.model import Model
+from resfm_cli.scene.photo import Album
 
 GREY = 128
 _DETAIL_PX = 360  # A JPEG is decoded at the smallest scale that leaves its long side this long.
+_AHEAD_BYTES = 120 << 20
 
 
-def color_points(model: Model, root: Path, threads: int) -> Model:
+class _Preview(NamedTuple):
+    pixels: Bytes
+    size: tuple[float, float]  # How much of them the photo fills.
+    aspect: float
+
+
+def plan_colors(album: Album, root: Path, ahead: Ahead) -> None:
+    """Decode as many of the photos as may wait in memory. Only a JPEG is sure to come out small."""
+    held = 0
+    for image, name in enumerate(album.names):
+        camera, jpeg = album.camera_of(image), name.lower().endswith((".jpg", ".jpeg"))
+        reduction = next((each for each in (8, 4, 2) if jpeg and camera.long_side >= each * _DETAIL_PX), 1)
+        held += 3 * camera.width * camera.height // reduction**2
+        if held > _AHEAD_BYTES:
+            return
+        ahead.plan(_preview, root / name)
+
+
+def color_points(model: Model, root: Path, threads: int, ahead: Ahead = NOTHING_AHEAD) -> Model:
     """Give each point the mean colour of its observations; grey if none of its photos can be read."""
     seen = model.observations
     samples = np.zeros((len(seen.track), 4), np.uint8)  # Red, green, blue, and 1 once they are filled in.
 
     def sample(job: tuple[int, Ints]) -> None:
         image, members = job
-        colors = _colors_at(root / model.album.names[image], model.album.camera_of(image), seen.xy[members])
+        preview = ahead.call(_preview, root / model.album.names[image])
+        colors = preview and _colors_at(preview, model.album.camera_of(image), seen.xy.take(members, 0))
         if colors is not None:
             samples[members, :3], samples[members, 3] = colors, 1
 
@@ -34,19 +57,23 @@ def color_points(model: Model, root: Path, threads: int) -> Model:
     return replace(model, colors=np.rint(means).astype(np.uint8))
 
 
-def _colors_at(path: Path, camera: Camera, xy: Floats) -> Bytes | None:
+def _colors_at(preview: _Preview, camera: Camera, xy: Floats) -> Bytes | None:
+    if abs(preview.aspect * camera.height / camera.width - 1) > 0.02:
+        return None  # Cropped or turned since the model was made. A resize does no harm.
+    height, width, _ = preview.pixels.shape
+    at = xy * np.divide(preview.size, (camera.width, camera.height))
+    column, row = np.clip(at, 0, (width - 1, height - 1)).astype(np.intp).T
+    return preview.pixels.reshape(-1, 3).take(row * width + column, 0)
+
+
+def _preview(path: Path) -> _Preview | None:
     name = path.name
     try:
         with reading(name):
             image = open_photo(read_file(path, name), name)
             width, height = stored_size(image)
-            if abs(width * camera.height / (height * camera.width) - 1) > 0.02:
-                return None  # Cropped or turned since the model was made. A resize does no harm.
             scale = _DETAIL_PX / max(width, height)
             image, box = load(image, name, "RGB", (max(int(width * scale), 1), max(int(height * scale), 1)))
-            pixels = np.asarray(eight_bit(image, "RGB"))
+            return _Preview(np.asarray(eight_bit(image, "RGB")), box[2:], width / height)
     except UnreadablePhoto:
         return None
-    at = xy * (box[2] / camera.width, box[3] / camera.height)
-    column, row = np.clip(at, 0, (image.width - 1, image.height - 1)).astype(np.intp).T
-    return pixels[row, column]

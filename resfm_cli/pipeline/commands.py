@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.pipeline.networks import open_network
 from resfm_cli.pipeline.options import StrPath, checked_seed, optional_path, resolve_options, thread_count
 from resfm_cli.scene.errors import InputError, ReconstructionError
 from resfm_cli.scene.progress import SILENT, Progress
@@ -69,7 +69,7 @@ def reconstruct(
     seed, threads = checked_seed(seed), thread_count(threads)
     if not 0 <= min_registered <= 1:
         raise InputError(f"--min-registered is a share from 0 to 1, such as 0.9, not {min_registered:g}.")
-    with closing(NetworkProcess(options.network, seed, threads)) as network:
+    with closing(open_network(options.network, seed, threads)) as network:
         if not os.path.exists(Path(out) / "report.json"):  # noqa: PTH110  Path.exists can raise.
             network.start()  # A finished job probably has the network's answer in its cache.
         from resfm_cli.pipeline.reconstruction import run_reconstruction

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.pipeline.networks import Estimator
 from resfm_cli.pipeline.runtime import Run
 from resfm_cli.pipeline.solving import MIN_MODEL_PHOTOS, Group, Solution, solve_group, weights_key
 from resfm_cli.scene.arrays import Ints, members_of
@@ -26,7 +26,7 @@ class Mapping:
     notes: list[str]
 
 
-def map_scene(scene: Group, run: Run, network: NetworkProcess) -> Mapping:
+def map_scene(scene: Group, run: Run, network: Estimator) -> Mapping:
     inputs = ("mapping", scene, run.options, weights_key(run))
     return run.remembered(inputs, lambda: _map_scene(scene, run, network))
 
@@ -36,7 +36,7 @@ def with_focal_lengths(scene: Group, run: Run) -> Group:
     return replace(scene, album=estimate_focal_lengths(scene.album, scene.matches, run.threads))
 
 
-def _map_scene(scene: Group, run: Run, network: NetworkProcess) -> Mapping:
+def _map_scene(scene: Group, run: Run, network: Estimator) -> Mapping:
     scene = with_focal_lengths(scene, run)
     solutions, turned = [], np.zeros(0, np.int64)
     notes: list[str] = []
@@ -61,7 +61,7 @@ def _linked_groups(scene: Group, images: Ints) -> list[Ints]:
     return [images[members] for _, members in groups if len(members) >= MIN_MODEL_PHOTOS]
 
 
-def _best_solution(group: Group, run: Run, network: NetworkProcess, notes: list[str]) -> Solution | None:
+def _best_solution(group: Group, run: Run, network: Estimator, notes: list[str]) -> Solution | None:
     best = solve_group(group, run, network)
     for way, other_group, other_run in _other_ways(group, run, best) if run.options.retry else ():
         if best and best.judgement.verdict == "good":

@@ -49,9 +49,6 @@ class NetworkProcess:
         environment = os.environ | {
             "OPENBLAS_NUM_THREADS": "1",
             "OMP_WAIT_POLICY": "PASSIVE",  # Spinning threads run many times slower on a busy machine.
-            # glibc would hand each large tensor back, and faulting it in again costs more than its product.
-            "MALLOC_MMAP_MAX_": "0",
-            "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1),
             "PYTHONPATH": os.pathsep.join(filter(None, search_path)),
         }
         self._log = tempfile.TemporaryFile()  # noqa: SIM115  Lives as long as the process.

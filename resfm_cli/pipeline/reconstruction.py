@@ -1,5 +1,6 @@
 """The stages of a reconstruction, in order."""
 
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,17 +9,19 @@ import numpy as np
 from resfm_cli import __version__
 from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.page import Evidence, write_page
+from resfm_cli.output.page_data import plan_thumbnails
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import write_report
-from resfm_cli.photos.colors import color_points
+from resfm_cli.photos.colors import color_points, plan_colors
 from resfm_cli.pipeline.mapping import map_scene
-from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.pipeline.networks import Estimator
 from resfm_cli.pipeline.options import Options
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
 from resfm_cli.pipeline.run_folder import RunFolder
 from resfm_cli.pipeline.runtime import Clock, Run, single_threaded_libraries
 from resfm_cli.pipeline.solving import Group
 from resfm_cli.pipeline.sources import Request, Source, load_source
+from resfm_cli.scene.ahead import Ahead
 from resfm_cli.scene.errors import InputError, ReconstructionError
 from resfm_cli.scene.reasons import Reason
 
@@ -31,7 +34,7 @@ def run_reconstruction(
     min_registered: float,
     seed: int,
     threads: int,
-    network: NetworkProcess,
+    network: Estimator,
     clock: Clock,
 ) -> Report:
     """Write the models and the reports. A failed verdict is returned, and writes no model."""
@@ -57,23 +60,26 @@ def run_reconstruction(
         masks=str(request.masks.absolute()) if request.masks else None,
         resfm_version=__version__,
     )
-    with RunFolder(out) as folder, single_threaded_libraries():
-        run = Run(options, seed, threads, folder.cache, clock)
+    with RunFolder(out) as folder, single_threaded_libraries(), closing(Ahead(threads - 1)) as ahead:
+        run = Run(options, seed, threads, folder.cache, clock, ahead)
         try:
             source = load_source(request, out, run, network.device)
             blank = replace(blank, photo_count=name_count(source.album))
+            if source.folder:
+                plan_colors(source.album, source.folder, ahead)
+                plan_thumbnails(source.album, source.folder.absolute(), ahead)
             report, evidence = _reconstruct(source, blank, min_registered, folder, run, network)
         except ReconstructionError as error:
             report = replace(blank, reasons=[Reason("stopped", str(error), "")])
             evidence = Evidence([], None, np.zeros((0, 3), np.int64), None, None)
-        write_page(replace(report, seconds=clock.seconds(), notes=clock.notes), evidence, out, threads)
+        write_page(replace(report, seconds=clock.seconds(), notes=clock.notes), evidence, out, threads, ahead)
         report = replace(report, seconds=clock.seconds(), notes=clock.notes)
         write_report(report, out)
     return report
 
 
 def _reconstruct(
-    source: Source, blank: Report, min_registered: float, folder: RunFolder, run: Run, network: NetworkProcess
+    source: Source, blank: Report, min_registered: float, folder: RunFolder, run: Run, network: Estimator
 ) -> tuple[Report, Evidence]:
     mapping = map_scene(Group(source.album, source.matches, source.tracks), run, network)
     verdict, reasons, written = run_verdict(source, mapping, min_registered)
@@ -81,7 +87,8 @@ def _reconstruct(
     run.progress.start("writing")
     framed = [natural_frame(solution.model) for solution in written]
     models = [
-        color_points(model, source.folder, run.threads) if source.folder else model for model, _ in framed
+        color_points(model, source.folder, run.threads, run.ahead) if source.folder else model
+        for model, _ in framed
     ]
     for note in mapping.notes + folder.publish_models(models):
         run.progress.note(note)

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from resfm_cli.pipeline.cache import Cache, cache_key
 from resfm_cli.pipeline.options import Options
 from resfm_cli.pipeline.records import from_arrays, to_arrays
+from resfm_cli.scene.ahead import NOTHING_AHEAD, Ahead
 from resfm_cli.scene.progress import SILENT, Progress
 from resfm_cli.scene.shipped import code_version
 
@@ -49,6 +50,7 @@ class Run:
     threads: int
     cache: Cache
     progress: Progress
+    ahead: Ahead = NOTHING_AHEAD
 
     def remembered(self, inputs: tuple[object, ...], compute: Callable[[], Result]) -> Result:
         """The result from the cache if these inputs have been seen, else computed and stored."""

@@ -11,7 +11,7 @@ from resfm_cli.adjustment.placement import Placement
 from resfm_cli.adjustment.rounds import Rounds
 from resfm_cli.adjustment.verdict import Judgement, judge
 from resfm_cli.network.problem import Estimate, Problem
-from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.pipeline.networks import Estimator
 from resfm_cli.pipeline.runtime import Run
 from resfm_cli.scene.arrays import Bools, Floats, Ints
 from resfm_cli.scene.budget import choose_observations
@@ -84,9 +84,10 @@ def network_input(tracks: Tracks, graph: ViewGraph, run: Run) -> Tracks:
     return tracks.renumbered()[0]
 
 
-def solve_group(group: Group, run: Run, network: NetworkProcess) -> Solution | None:
+def solve_group(group: Group, run: Run, network: Estimator) -> Solution | None:
     """None when fewer than three photos can be placed."""
     graph = view_graph_of(group, run)
+    run.ahead.begin()  # The rest runs on one core.
     tracks = tracks_of(group, graph, run)
     read = network_input(tracks, graph, run)
     if len(np.unique(read.image)) < MIN_MODEL_PHOTOS:

@@ -10,11 +10,11 @@ from resfm_cli.pipeline.diagnosis import why_no_model
 from resfm_cli.pipeline.mapping import Mapping, with_focal_lengths
 from resfm_cli.pipeline.options import Options
 from resfm_cli.pipeline.runtime import Run, single_threaded_libraries
-from resfm_cli.pipeline.scratch import scratch_folder
 from resfm_cli.pipeline.solving import Group, tracks_of, view_graph_of
 from resfm_cli.pipeline.sources import Request, load_source
 from resfm_cli.scene.errors import InputError, ReconstructionError
 from resfm_cli.scene.progress import Progress
+from resfm_cli.scene.scratch import scratch_folder
 from resfm_cli.scene.tracks import TrackedScene
 
 
