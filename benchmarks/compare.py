@@ -1,6 +1,7 @@
 """resfm against COLMAP's two pipelines: accuracy, time and peak memory of whole processes, cold cache."""
 
 import argparse
+import compileall
 import json
 import shutil
 import sys
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import resfm_cli
 from benchmarks.colmap import MAPPERS, run_colmap
 from benchmarks.process import Cost, measure
 from benchmarks.scenes import BENCH, CALIBRATED, RUNS, UNCALIBRATED
@@ -33,6 +35,7 @@ class Comparison:
     peers: str
     speed_ups: dict[str, float] = field(default_factory=dict)
     stages: dict[str, dict[str, float]] = field(default_factory=dict)
+    cores_busy: dict[str, float] = field(default_factory=dict)
 
     def rows(self, name: str) -> Iterator[tuple[object, ...]]:
         scene = BENCH / name
@@ -51,7 +54,9 @@ class Comparison:
         else:
             return
         report = json.loads((ours / "report.json").read_text())
-        self.stages[name] = report["seconds"]
+        starting = cost.seconds - sum(report["seconds"].values())
+        self.stages[name] = {"imports": starting} | report["seconds"]
+        self.cores_busy[name] = cost.cpu_seconds / cost.seconds
         scores = {mapper: score(theirs / mapper, scene) for mapper in MAPPERS if mapper in costs}
         seconds = {mapper: self._peer_seconds(costs, mapper) for mapper in scores}
         rivals = _correct(scores) if self.mapper_only else scores
@@ -123,6 +128,7 @@ def main() -> None:
         help="run COLMAP now, only where runs/ has no result of it, or not at all",
     )
     arguments = parser.parse_args()
+    compileall.compile_dir(Path(resfm_cli.__file__).parent, quiet=1)  # As installing does for the peer.
     comparison = Comparison(not arguments.no_intrinsics, arguments.mapper_only, arguments.peers)
     print_table(
         "Accuracy, time and memory",
@@ -136,10 +142,10 @@ def main() -> None:
         )
     names = list(dict.fromkeys(stage for seconds in comparison.stages.values() for stage in seconds))
     rows = (
-        [scene, *(f"{seconds.get(stage, 0):.1f}" for stage in names)]
+        [scene, *(f"{seconds.get(stage, 0):.2f}" for stage in names), f"{comparison.cores_busy[scene]:.1f}"]
         for scene, seconds in comparison.stages.items()
     )
-    print_table("resfm's seconds per stage", ["scene", *names], rows)
+    print_table("resfm's seconds per stage", ["scene", *names, "cores busy"], rows)
 
 
 if __name__ == "__main__":
