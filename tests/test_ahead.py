@@ -2,8 +2,12 @@ import threading
 from contextlib import closing
 
 import pytest
+from PIL import Image
 
+from resfm_cli.photos import colors
 from resfm_cli.scene.ahead import Ahead
+from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.photo import Album, Photo
 
 
 def test_a_planned_call_runs_once_on_another_thread_after_it_is_begun():
@@ -41,3 +45,19 @@ def test_an_error_reaches_the_caller(threads):
         ahead.begin()
         with pytest.raises(ValueError, match="one"):
             ahead.call(int, "one")
+
+
+def test_photos_stop_being_decoded_ahead_by_their_real_size_whatever_their_names(tmp_path, monkeypatch):
+    names = [f"{number}.jpg" for number in range(6)]
+    for name in names:
+        Image.new("RGB", (1000, 1000)).save(tmp_path / name, "PNG")
+    album = Album(tuple(Photo(name, 0) for name in names), (Camera.centred("PINHOLE", 10, 10, 10, "guess"),))
+    decoded, preview, finished = [], colors._preview, threading.Event()
+    monkeypatch.setattr(colors, "_preview", lambda path: decoded.append(path.name) or preview(path))
+    with closing(Ahead(1, most_bytes=5_000_000)) as ahead:
+        colors.plan_colors(album, tmp_path, ahead)
+        ahead.begin()
+        ahead._pool.submit(finished.set)
+        assert finished.wait(60) and len(decoded) == 2
+        assert all(ahead.call(colors._preview, tmp_path / name).nbytes == 3_000_000 for name in names)
+    assert sorted(decoded) == names

@@ -1,11 +1,14 @@
 """A run goes on from what was finished, and comes to the model that an unbroken one gives."""
 
+import gc
 import math
 import shutil
 import time
 from pathlib import Path
 
 import resfm_cli
+from resfm_cli.matching.features import Features
+from resfm_cli.pipeline import reconstruction
 from tests.runs import (
     PHOTOS,
     Done,
@@ -33,6 +36,22 @@ def test_finished_job_is_not_done_again_wherever_its_photos_lie(photos, first_ru
     assert stages.reused("features") == PHOTOS and stages.reused("matches") == PAIRS
     assert not {"view graph", "network", "adjustment"} & set(stages.steps)
     assert model_bytes(finished_out) == model_bytes(first_run.out)
+
+
+def test_descriptors_are_freed_before_the_mapping_without_a_collection(photos, tmp_path, monkeypatch):
+    counts, map_scene = [], reconstruction.map_scene
+
+    def count():
+        counts.append(sum(type(each) is Features for each in gc.get_objects()))
+
+    monkeypatch.setattr(reconstruction, "map_scene", lambda *arguments: count() or map_scene(*arguments))
+    gc.disable()
+    try:
+        count()
+        resfm_cli.reconstruct(photos, tmp_path / "fresh")
+    finally:
+        gc.enable()
+    assert counts[1] <= counts[0]
 
 
 def test_killed_run_leaves_no_workers_and_goes_on(town, first_run, tmp_path, with_worker):

@@ -17,7 +17,6 @@ from resfm_cli.scene.photo import Album
 
 GREY = 128
 _DETAIL_PX = 360  # A JPEG is decoded at the smallest scale that leaves its long side this long.
-_AHEAD_BYTES = 120 << 20
 
 
 class _Preview(NamedTuple):
@@ -25,16 +24,13 @@ class _Preview(NamedTuple):
     size: tuple[float, float]  # How much of them the photo fills.
     aspect: float
 
+    @property
+    def nbytes(self) -> int:
+        return self.pixels.nbytes
+
 
 def plan_colors(album: Album, root: Path, ahead: Ahead) -> None:
-    """Decode as many of the photos as may wait in memory. Only a JPEG is sure to come out small."""
-    held = 0
-    for image, name in enumerate(album.names):
-        camera, jpeg = album.camera_of(image), name.lower().endswith((".jpg", ".jpeg"))
-        reduction = next((each for each in (8, 4, 2) if jpeg and camera.long_side >= each * _DETAIL_PX), 1)
-        held += 3 * camera.width * camera.height // reduction**2
-        if held > _AHEAD_BYTES:
-            return
+    for name in album.names:
         ahead.plan(_preview, root / name)
 
 

@@ -23,14 +23,16 @@ _PHOTOS_IN_MEMORY = 128
 
 class FeatureStore:
     def __init__(self, cache: Cache, keys: list[str]) -> None:
-        self._cache, self.keys = cache, keys
-        self.features_of = lru_cache(_PHOTOS_IN_MEMORY)(self._read)
+        self.keys = keys
+        # A cached method would be a cycle, which holds the descriptors through the mapping.
+        self.features_of = lru_cache(_PHOTOS_IN_MEMORY)(lambda image: _read(cache, keys[image]))
 
-    def _read(self, image: int) -> Features:
-        arrays = self._cache.get(self.keys[image])
-        if arrays is None:
-            raise InputError("The cache was changed while this run was using it. Run the command again.")
-        return Features(**arrays)
+
+def _read(cache: Cache, key: str) -> Features:
+    arrays = cache.get(key)
+    if arrays is None:
+        raise InputError("The cache was changed while this run was using it. Run the command again.")
+    return Features(**arrays)
 
 
 @dataclass(frozen=True)
