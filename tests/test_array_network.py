@@ -5,11 +5,13 @@ import sys
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
 
+import resfm_cli
 from resfm_cli.network.array_learner import ArrayLearner
 from resfm_cli.network.fine_tuning import estimate_scene
 from resfm_cli.network.guided_network import Passes
@@ -21,6 +23,7 @@ from resfm_cli.pipeline import networks
 from resfm_cli.pipeline.network_process import NetworkProcess
 from resfm_cli.pipeline.networks import LocalNetwork, open_network
 from resfm_cli.scene.progress import SILENT
+from tests.runs import report_of
 from tests.stage_scenes import problem_of, turns
 
 SIZES = [(6, 1, 1), (16, 2, 2), (8, 3, 3)]
@@ -115,3 +118,22 @@ print(resfm_cli.reconstruct(*sys.argv[1:], device="cpu").network.device, "torch"
         [sys.executable, "-c", script, town / "images", tmp_path], capture_output=True, text=True
     )
     assert done.stdout == "cpu False\n", done.stderr
+
+
+@pytest.mark.parametrize(
+    ("fault", "remedy"), [(MemoryError, "observations_per_photo"), (np.linalg.LinAlgError, "learning_rate")]
+)
+def test_a_failure_of_the_network_is_explained_and_reported(town, finished_out, monkeypatch, fault, remedy):
+    monkeypatch.setattr(ArrayLearner, "look", Mock(side_effect=fault("no more")))
+    with pytest.raises(resfm_cli.ReconstructionError, match=remedy):
+        resfm_cli.reconstruct(town / "images", finished_out, device="cpu", epochs=7)
+    assert report_of(finished_out)["verdict"] == "failed"
+
+
+@pytest.mark.filterwarnings("error")
+def test_weights_that_overflow_print_no_warning(tmp_path):
+    options = NetworkOptions(weights=tmp_path / "huge.safetensors", passes=2, epochs=2)
+    network = new_network(Architecture("guided", 16, 2, 2), seed=3)
+    network.load_state_dict({name: 1e20 * values for name, values in network.state_dict().items()})
+    write_weights(network, options.weights)
+    assert not np.isfinite(LocalNetwork(options).estimate(hard_problem(), options, SILENT).losses).all()

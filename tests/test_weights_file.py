@@ -117,6 +117,11 @@ def test_bad_metadata_is_refused(path, metadata):
     assert refusal(path)
 
 
+def test_metadata_nested_too_deeply_to_read_is_refused(path):
+    rewrite(path, architecture="[" * 100_000)
+    assert "damaged" in refusal(path)
+
+
 @pytest.mark.parametrize("size", [(2048, 16, 16), (2048, 1, 1), (10**9, 2, 2)])
 def test_a_small_file_that_claims_a_huge_network_is_refused_before_building_it(path, monkeypatch, size):
     rewrite(path, architecture=json.dumps(dict(zip(("width", "depth", "head_depth"), size, strict=True))))

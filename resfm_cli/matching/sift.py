@@ -1,4 +1,4 @@
-"""Two implementations of SIFT: ours on whole arrays, and OpenCV's."""
+"""Two implementations of SIFT: ours, in compiled kernels, and OpenCV's."""
 
 from collections.abc import Callable
 

@@ -71,4 +71,7 @@ def _rigid_motions(cluster: Ints, centres: Floats) -> Any:
 def _factorised(matrix: Any) -> Solver:
     matrix = (matrix + sparse.diags_array(1e-8 * matrix.diagonal() + 1e-12)).tocsc()
     options = {"SymmetricMode": True}
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+    try:
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+    except RuntimeError as error:  # SuperLU's word for a singular matrix.
+        raise linalg.LinAlgError(str(error)) from error

@@ -54,7 +54,7 @@ def read_stored_weights(path: Path) -> StoredWeights:
         raise InputError(
             f"Cannot read the weights {path}: {error.strerror or 'not a file'}. {_REMEDY}"
         ) from error
-    except (SafetensorError, ValueError, KeyError, TypeError) as error:
+    except (SafetensorError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged(path) from error
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise InputError(f"{path} holds weights that are not finite. {_REMEDY}")

@@ -6,13 +6,19 @@ from typing import TYPE_CHECKING, Protocol
 
 from resfm_cli.network.options import NetworkOptions
 from resfm_cli.pipeline.network_process import NetworkProcess
+from resfm_cli.scene.errors import ReconstructionError
 from resfm_cli.scene.progress import Progress
 
 if TYPE_CHECKING:  # A process for torch must start without waiting for numpy's import.
     from resfm_cli.network.problem import Estimate, Problem
     from resfm_cli.network.stored_weights import StoredWeights
 
-_GPU_DRIVERS = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")  # NVIDIA's, AMD's, and either under WSL.
+_GPU_DRIVERS = (
+    "/dev/nvidiactl",
+    "/usr/bin/nvidia-modprobe",  # Makes that device at the first use, on a server without a screen.
+    "/dev/kfd",  # AMD's.
+    "/dev/dxg",  # Either, under WSL.
+)
 
 
 class Estimator(Protocol):
@@ -56,11 +62,24 @@ class LocalNetwork:
         return "cpu"
 
     def estimate(self, problem: "Problem", options: NetworkOptions, progress: Progress) -> "Estimate":
+        import numpy as np
+
         from resfm_cli.network.array_learner import ArrayLearner
         from resfm_cli.network.schedule import estimate_guided
 
-        learner = ArrayLearner(self._weights(), problem)
-        return estimate_guided(learner, problem, options, lambda _: progress.advance())
+        try:
+            with np.errstate(all="ignore"):  # The verdict judges what comes of an overflow.
+                learner = ArrayLearner(self._weights(), problem)
+                return estimate_guided(learner, problem, options, lambda _: progress.advance())
+        except MemoryError:
+            raise ReconstructionError(
+                "The network ran out of memory. Lower network.observations_per_photo in a config."
+            ) from None
+        except np.linalg.LinAlgError as error:
+            raise ReconstructionError(
+                f"The network could not solve for the cameras: {error}. "
+                "Leave out --weights, or lower network.learning_rate in a config."
+            ) from None
 
     def close(self) -> None:
         """Nothing is held."""

@@ -117,7 +117,7 @@ def weights_key(run: Run) -> str:
         with options.weights_file.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError:
-        return ""  # The network's process says what is wrong with the file.
+        return ""  # Opening the network says what is wrong with the file.
 
 
 def adjust(
