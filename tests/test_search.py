@@ -6,7 +6,7 @@ import pytest
 from resfm_cli.matching import vector_kernel
 from resfm_cli.matching.blas_kernel import search_with_blas
 from resfm_cli.matching.cells import CELL_COUNT, cell_centres, nearest_cells
-from resfm_cli.matching.features import DESCRIPTOR_MAX, Features, root_sift
+from resfm_cli.matching.features import Features, root_sift
 from resfm_cli.matching.layout import QUERY_BLOCK, STORED_BLOCK, Layout
 from resfm_cli.matching.options import MatchOptions
 from resfm_cli.matching.search import Searcher, choose_kernel, stored_layout
@@ -49,10 +49,14 @@ def as_set(matches):
 
 
 @pytest.mark.parametrize("sizes", [(1, 2), (31, 7), (33, 9), (1100, 300)])
-def test_kernel_equals_brute_force_up_to_the_largest_bytes(kernel, sizes):
-    rng = np.random.default_rng(0)
-    first, second = (rng.integers(0, DESCRIPTOR_MAX + 1, (size, 128), np.uint8) for size in sizes)
-    first[0] = second[-1] = DESCRIPTOR_MAX
+def test_kernel_equals_brute_force_up_to_the_largest_sums(kernel, sizes):
+    first, second = (random_descriptors(size, seed) for seed, size in enumerate(sizes))
+    # All in one half of the bytes, as at a clean edge; alike on both sides, for the largest products.
+    count = min(*sizes, 64)
+    in_half = np.arange(128) // 2 % 2 == np.arange(count)[:, None] % 2
+    first[:count] = second[:count] = root_sift(
+        1.0 * (in_half & (np.arange(128) >= 2 * np.arange(count)[:, None]))
+    )
     queries = Layout.of(first, np.zeros((len(first), 1), int), CELL_COUNT, QUERY_BLOCK)
     stored = Layout.of(second, np.zeros((len(second), 1), int), CELL_COUNT, STORED_BLOCK)
     best, runner_up, slot = (values[:-1] for values in kernel(queries, stored))

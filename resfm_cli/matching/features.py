@@ -12,6 +12,7 @@ from resfm_cli.scene.arrays import Arrays, Bools, Bytes, Floats
 
 # Seven bits keep the sum of two products inside the 16 that AVX2's byte multiply has.
 DESCRIPTOR_NORM, DESCRIPTOR_MAX = 256, 127
+_HALVES = np.eye(2, dtype=np.float32)[np.arange(128) // 2 % 2]  # As that multiply pairs the bytes.
 _SMALL_PHOTO_PIXELS = 500_000
 _FEW_FEATURES = 1500
 
@@ -60,4 +61,7 @@ def root_sift(descriptors: Floats) -> Bytes:
     rooted = descriptors / np.maximum(descriptors.sum(axis=1, keepdims=True), 1e-6)
     np.sqrt(rooted, out=rooted)
     rooted *= DESCRIPTOR_NORM
-    return np.rint(rooted, out=rooted).clip(max=DESCRIPTOR_MAX, out=rooted).astype(np.uint8)
+    np.rint(rooted, out=rooted).clip(max=DESCRIPTOR_MAX, out=rooted)
+    # With each half's squares below 2¹⁶, so is its product with any other. Only rounding can pass that.
+    rooted[(np.square(rooted) @ _HALVES).max(axis=1) >= 2**16] *= 0.97
+    return rooted.astype(np.uint8)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from resfm_cli.matching.kernel_values import Array, Value, Variable, vector_of
+from resfm_cli.matching.kernel_values import INT, Array, Value, Variable, vector_of
 from resfm_cli.matching.kernels import Kernel, Writer, cpu_features
 from resfm_cli.matching.layout import NO_SCORE, QUERY_BLOCK, Layout, Nearest
 
@@ -27,6 +27,7 @@ INSTRUCTION_SETS = {
 }
 
 _WORDS = 32  # Of four bytes, in a descriptor.
+_SHORTS = vector_of(ir.IntType(16), 16)
 
 
 def supported_instruction_sets() -> list[str]:
@@ -59,7 +60,7 @@ def _search(lanes: int, rows: int, write: Writer, blocks: Value, *arrays: Array)
             for _ in offsets
         ]
         with write.loop(bounds[cells[block]], bounds[cells[block] + 1], rows) as slot:
-            sums = [[Variable(bias[slot + row].repeated(lanes)) for _ in offsets] for row in range(rows)]
+            sums = [[Variable(_first_total(bias[slot + row], lanes)) for _ in offsets] for row in range(rows)]
             asking, targets = queries.after(block * (QUERY_BLOCK * _WORDS)), stored.after(slot * _WORDS)
             with write.loop(0, _WORDS) as word:
                 parts = [asking.after(word * QUERY_BLOCK).vector(offset, lanes) for offset in offsets]
@@ -70,7 +71,8 @@ def _search(lanes: int, rows: int, write: Writer, blocks: Value, *arrays: Array)
             for row in range(rows):
                 for total, (best, second, place) in zip(sums[row], tops, strict=True):
                     so_far = best.value, second.value, place.value
-                    best.value, second.value, place.value = _best_two(*so_far, total.value, slot + row)
+                    score = _score(total.value, bias[slot + row])
+                    best.value, second.value, place.value = _best_two(*so_far, score, slot + row)
 
         # Fold the block's lanes into each query's results from other cells.
         for offset, top in zip(offsets, tops, strict=True):
@@ -84,13 +86,23 @@ def _search(lanes: int, rows: int, write: Writer, blocks: Value, *arrays: Array)
                     results[query] = value
 
 
+def _first_total(bias: Value, lanes: int) -> Value:
+    """AVX2 sums each half of a descriptor in 16 bits, from the lowest. `root_sift` sees that they fit."""
+    return bias.repeated(lanes) if lanes == 16 else bias.new(_SHORTS([-(2**15)] * 16))
+
+
 def _add_products(total: Value, first: Value, second: Value) -> Value:
-    if total.lanes == 16:
+    if total.kind == INT:
         return total.call("llvm.x86.avx512.vpdpbusd.512", total.raw.type, first, second)
     first, second = (each.reread_as(ir.IntType(8), 32) for each in (first, second))
-    shorts = vector_of(ir.IntType(16), 16)
-    pairs = first.call("llvm.x86.avx2.pmadd.ub.sw", shorts, second)
-    return total + pairs.call("llvm.x86.avx2.pmadd.wd", total.raw.type, pairs.new(shorts([1] * 16)))
+    return total + first.call("llvm.x86.avx2.pmadd.ub.sw", _SHORTS, second)
+
+
+def _score(total: Value, bias: Value) -> Value:
+    if total.kind == INT:
+        return total
+    both_halves = total.call("llvm.x86.avx2.pmadd.wd", vector_of(INT, 8), total.new(_SHORTS([1] * 16)))
+    return both_halves + (bias + 2**16)
 
 
 def _best_two(
