@@ -13,6 +13,8 @@ from resfm_cli.scene.evaluation import evaluate_poses
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.model_files import read_model
 
+_MIN_PHOTOS = 3  # Fewer do not fix the similarity that a comparison needs.
+
 
 @dataclass(frozen=True)
 class Score:
@@ -22,8 +24,10 @@ class Score:
     position: float = float("nan")  # The mean against a reference; else the median metres from GPS.
 
     def error_text(self, metric: bool) -> str:
+        if np.isnan(self.position):
+            return "none"
         if np.isnan(self.rotation_deg):
-            return f"{self.position:.2f} m from GPS" if self.photos else "none"
+            return f"{self.position:.2f} m from GPS"
         return f"{self.rotation_deg:.3f}°" + (f", {self.position * 1000:.1f} mm" if metric else "")
 
 
@@ -35,6 +39,8 @@ def score(folder: Path, scene: Path) -> Score:
 
 def score_model(model: Model, scene: Path) -> Score:
     counts = Score(len(model.album), len(model.points))
+    if counts.photos < _MIN_PHOTOS:
+        return counts
     if not (scene / "gt").exists():
         tagged = replace(model, album=with_photo_tags(model.album, scene / "images"))
         return replace(counts, position=float(np.median(gps_distances_m(tagged))))

@@ -4,8 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.scoring import score_model
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.evaluation import align, evaluate_poses, position_errors, rotation_errors_deg
+from resfm_cli.scene.model_files import write_model
 from resfm_cli.scene.poses import Poses, Similarity, angle_deg, from_rotation_vector
 from tests.format_samples import small_model
 
@@ -27,6 +29,15 @@ def test_frame_and_order_do_not_matter_and_missing_photos_fail_their_pairs():
     assert result.rotation_mean_deg < 1e-9 and result.position_mean < 1e-9
     assert result.auc == pytest.approx({1: 0.6, 3: 0.6, 5: 0.6}, abs=1e-5)
     np.testing.assert_allclose(model.transformed(align(model, reference)).points, reference.points)
+
+
+def test_a_peers_model_of_two_photos_is_counted_but_not_scored(tmp_path):
+    reference = small_model(photos=5)
+    (tmp_path / "gt").mkdir()
+    write_model(reference, tmp_path / "gt")
+    two, three = (score_model(with_photos(reference, images), tmp_path) for images in ([0, 1], [0, 1, 2]))
+    assert (two.photos, two.error_text(metric=True)) == (2, "none")
+    assert (three.photos, three.error_text(metric=True)) == (3, "0.000°, 0.0 mm")
 
 
 def test_errors_of_a_known_size():
