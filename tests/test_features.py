@@ -2,6 +2,7 @@ import cv2
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 from resfm_cli.matching.features import DESCRIPTOR_MAX, DESCRIPTOR_NORM, detect_features, root_sift
 from resfm_cli.matching.options import FeatureOptions
@@ -92,12 +93,15 @@ def test_nothing_to_detect_gives_empty_arrays(picture, mask):
     assert features.xy.shape == (0, 2) and features.descriptors.shape == (0, 128)
 
 
-def test_features_do_not_depend_on_opencvs_threads():
+def test_features_do_not_depend_on_the_libraries_threads():
     before, found = cv2.getNumThreads(), []
     try:
         for threads in (1, 3):
             cv2.setNumThreads(threads)
-            found.append(detect_features(speckles(), None, SIZE, FeatureOptions(max_features=200)).arrays())
+            with threadpool_limits(threads):
+                found.append(
+                    detect_features(np.tile(speckles(), (2, 2)), None, SIZE, FeatureOptions()).arrays()
+                )
     finally:
         cv2.setNumThreads(before)
     np.testing.assert_equal(*found)

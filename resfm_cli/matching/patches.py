@@ -83,8 +83,7 @@ _POOLING, _SMOOTHING = _pooling(), _smoothing()
 def orientations(pyramid: Pyramid, extrema: Extrema) -> tuple[Ints, Floats]:
     """Each strong gradient direction: which of the extrema has it, and its angle from x towards y."""
     votes = np.zeros((len(extrema.xy), _BINS), np.float32)
-    _vote(len(votes), _TURNING_WINDOW, votes, *_patches(pyramid, extrema, 0.0), _TURNING.samples)
-    votes = votes @ _SMOOTHING
+    _vote(len(votes), _TURNING_WINDOW, _SMOOTHING, votes, *_patches(pyramid, extrema, 0.0), _TURNING.samples)
     strong = np.flatnonzero(votes >= _SECOND_PEAK_SHARE * votes.max(axis=1, keepdims=True))
     which, direction = np.divmod(strong, _BINS)
     before, top, after = (votes[which, (direction + side) % _BINS] for side in (-1, 0, 1))
@@ -110,8 +109,10 @@ def _patches(pyramid: Pyramid, extrema: Extrema, angle: Floats | float) -> tuple
 
 
 @Kernel
-def _vote(write: Writer, count: Value, window: Array, votes: Array, *patches: Array) -> None:
-    """Adds each gradient's length to the bin of its direction."""
+def _vote(
+    write: Writer, count: Value, window: Array, smoothing: Array, votes: Array, *patches: Array
+) -> None:
+    """Adds each gradient's length to the bin of its direction, and smooths the bins."""
     side = _TURNING.side - 1
     bins, lengths = (write.buffer(kind, side * side + LANES) for kind in (INT, FLOAT))
     with write.loop(0, count) as keypoint:
@@ -124,6 +125,18 @@ def _vote(write: Writer, count: Value, window: Array, votes: Array, *patches: Ar
         own = votes.after(keypoint * _BINS)
         with write.loop(0, side * side) as gradient:
             own[bins[gradient]] += lengths[gradient]
+        _multiply(write, own, smoothing)
+
+
+def _multiply(write: Writer, bins: Array, matrix: Array) -> None:
+    """In place. BLAS would round differently with each CPU and number of threads."""
+    parts = (*range(0, _BINS - LANES, LANES), _BINS - LANES)  # The last overlaps the one before.
+    sums = [Variable(write.number(0.0).repeated()) for _ in parts]
+    with write.loop(0, _BINS) as row:
+        for total, part in zip(sums, parts, strict=True):
+            total.value += matrix.after(row * _BINS).vector(part) * bins[row]
+    for total, part in zip(sums, parts, strict=True):
+        bins[part] = total.value
 
 
 def _turns(x: Value, y: Value) -> Value:
