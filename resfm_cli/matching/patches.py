@@ -4,6 +4,8 @@ OpenCV visits every pixel near a keypoint, one at a time. The blurred photo hold
 of 17 × 17 samples does, and a row of that grid's gradients fills one vector.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from resfm_cli.matching.extrema import Extrema
@@ -115,6 +117,7 @@ def _vote(
     """Adds each gradient's length to the bin of its direction, and smooths the bins."""
     side = _TURNING.side - 1
     bins, lengths = (write.buffer(kind, side * side + LANES) for kind in (INT, FLOAT))
+    parts = (*range(0, _BINS - LANES, LANES), _BINS - LANES)  # The last overlaps the one before.
     with write.loop(0, count) as keypoint:
         patch = _TURNING.resample(write, keypoint, *patches)
         with write.loop(0, side) as row:
@@ -125,18 +128,22 @@ def _vote(
         own = votes.after(keypoint * _BINS)
         with write.loop(0, side * side) as gradient:
             own[bins[gradient]] += lengths[gradient]
-        _multiply(write, own, smoothing)
+        # Not by BLAS, which rounds differently with each CPU and number of threads.
+        smoothed = _weighted_rows(write, smoothing, (_BINS, _BINS), own, parts)
+        for part, total in zip(parts, smoothed, strict=True):
+            own[part] = total
 
 
-def _multiply(write: Writer, bins: Array, matrix: Array) -> None:
-    """In place. BLAS would round differently with each CPU and number of threads."""
-    parts = (*range(0, _BINS - LANES, LANES), _BINS - LANES)  # The last overlaps the one before.
+def _weighted_rows(
+    write: Writer, matrix: Array, shape: tuple[int, int], weights: Array, parts: Sequence[int]
+) -> list[Value]:
+    """The vectors of `weights @ matrix` that start at the columns `parts`."""
     sums = [Variable(write.number(0.0).repeated()) for _ in parts]
-    with write.loop(0, _BINS) as row:
+    with write.loop(0, shape[0]) as row:
+        entries, weight = matrix.after(row * shape[1]), weights[row]
         for total, part in zip(sums, parts, strict=True):
-            total.value += matrix.after(row * _BINS).vector(part) * bins[row]
-    for total, part in zip(sums, parts, strict=True):
-        bins[part] = total.value
+            total.value += entries.vector(part) * weight
+    return [total.value for total in sums]
 
 
 def _turns(x: Value, y: Value) -> Value:
@@ -155,21 +162,20 @@ def _turns(x: Value, y: Value) -> Value:
 
 @Kernel
 def _pool(write: Writer, count: Value, pooling: Array, pooled: Array, *patches: Array) -> None:
-    split, size = write.buffer(FLOAT, LANES * _DIRECTIONS * LANES), _CELLS**2 * _DIRECTIONS
+    width = _DIRECTIONS * LANES
+    split, size = write.buffer(FLOAT, LANES * width), _CELLS**2 * _DIRECTIONS
     with write.loop(0, count) as keypoint:
         patch, own = _DESCRIBING.resample(write, keypoint, *patches), pooled.after(keypoint * size)
         with write.loop(0, LANES) as row:
             for direction, part in enumerate(_in_directions(*_DESCRIBING.diagonals(patch, row))):
-                split.after(row * (_DIRECTIONS * LANES))[direction * LANES] = part
+                split.after(row * width)[direction * LANES] = part
         with write.loop(0, _CELLS) as y:
-            sums = [Variable(write.number(0.0).repeated()) for _ in range(_DIRECTIONS)]
-            with write.loop(0, LANES) as row:
-                parts, share = split.after(row * (_DIRECTIONS * LANES)), pooling[y * LANES + row]
-                for direction, total in enumerate(sums):
-                    total.value += parts.vector(direction * LANES) * share
+            sums = _weighted_rows(
+                write, split, (LANES, width), pooling.after(y * LANES), range(0, width, LANES)
+            )
             with write.loop(0, _CELLS) as x:
                 shares = pooling.vector(x * LANES)
-                own[(y * _CELLS + x) * _DIRECTIONS] = sums_of([total.value * shares for total in sums])
+                own[(y * _CELLS + x) * _DIRECTIONS] = sums_of([total * shares for total in sums])
         entries = [own.vector(first) for first in range(0, size, LANES)]
         squares = sum((each * each for each in entries[1:]), entries[0] * entries[0])
         most = sums_of([squares]).lane(0).sqrt() * _MAX_SHARE
