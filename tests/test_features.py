@@ -93,15 +93,19 @@ def test_nothing_to_detect_gives_empty_arrays(picture, mask):
     assert features.xy.shape == (0, 2) and features.descriptors.shape == (0, 128)
 
 
-def test_features_do_not_depend_on_the_libraries_threads():
+@pytest.mark.parametrize(
+    ("tiles", "options"),
+    [(1, FeatureOptions(max_features=200)), (2, FeatureOptions())],
+    ids=["limited", "enough for BLAS to use threads"],
+)
+def test_features_do_not_depend_on_the_libraries_threads(tiles, options):
+    picture = np.tile(speckles(), (tiles, tiles))
     before, found = cv2.getNumThreads(), []
     try:
         for threads in (1, 3):
             cv2.setNumThreads(threads)
             with threadpool_limits(threads):
-                found.append(
-                    detect_features(np.tile(speckles(), (2, 2)), None, SIZE, FeatureOptions()).arrays()
-                )
+                found.append(detect_features(picture, None, picture.shape[::-1], options).arrays())
     finally:
         cv2.setNumThreads(before)
     np.testing.assert_equal(*found)
