@@ -18,11 +18,12 @@ from benchmarks.scoring import print_table
 from benchmarks.stages import DEFAULT
 from resfm_cli.matching.cells import CELL_COUNT, nearest_cells
 from resfm_cli.matching.features import detect_features
+from resfm_cli.matching.layout import Layout
 from resfm_cli.matching.search import Searcher, choose_kernel
 from resfm_cli.photos.decoding import decode_grey
 from resfm_cli.pipeline.options import thread_count
 from resfm_cli.pipeline.runtime import single_threaded_libraries
-from resfm_cli.scene.arrays import evenly
+from resfm_cli.scene.arrays import Ints, evenly
 from resfm_cli.scene.parallel import in_threads
 
 
@@ -52,8 +53,12 @@ def row(name: str, flops: float) -> tuple[str, ...]:
         nearest_cells(first.descriptors, DEFAULT.matching.probes).ravel(), minlength=CELL_COUNT
     )
     operations = np.mean([2 * 128 * asking @ np.bincount(each.cell, minlength=CELL_COUNT) for each in others])
-    searcher = Searcher(first, DEFAULT.matching, choose_kernel("cpu"))
-    search = np.mean([seconds_each(partial(searcher.match, each.by_cell), 10) for each in others])
+    searcher = Searcher(first, DEFAULT.matching)
+
+    def search_in(stored: Layout) -> Ints:
+        return searcher.match(stored, choose_kernel()(searcher.queries, stored))
+
+    search = np.mean([seconds_each(partial(search_in, each.by_cell), 10) for each in others])
     pairs, seconds = report["pairs_tried"], report["seconds"]
     figures = seconds["features"], decoding, seconds["matches"], pairs * operations / flops, pairs * search
     return name, *(f"{each:.2f}" for each in figures)

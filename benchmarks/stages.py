@@ -53,7 +53,7 @@ class Estimator:
 
 def matched_scene(scene: Path) -> Group:
     with closing(Cache(_cache_of(scene))) as cache, single_threaded_libraries():
-        source = load_source(_request(scene), RUNS, fresh_run(cache=cache), lambda: "cpu")
+        source = load_source(_request(scene), RUNS, fresh_run(cache=cache))
     return Group(source.album, source.matches, None)
 
 

@@ -89,14 +89,14 @@ def test_fine_tuning_moves_a_copy_of_the_weights():
     [
         ({}, False, LocalNetwork),
         ({"device": "cpu"}, True, LocalNetwork),
-        ({}, True, NetworkProcess),
+        ({}, True, networks.NetworkBySize),
         ({"device": "cuda"}, False, NetworkProcess),
         ({"random_weights": True}, False, NetworkProcess),
         ({"architecture": PAPER_ARCHITECTURE}, False, NetworkProcess),
     ],
 )
 def test_torch_is_used_only_where_it_is_needed(monkeypatch, options, gpu, expected):
-    monkeypatch.setattr(networks, "_may_have_gpu", lambda: gpu)
+    monkeypatch.setattr(networks, "may_have_gpu", lambda: gpu)
     assert isinstance(open_network(NetworkOptions(**options), 0, 1), expected)
 
 
@@ -131,9 +131,15 @@ def test_a_failure_of_the_network_is_explained_and_reported(town, finished_out, 
 
 
 @pytest.mark.filterwarnings("error")
-def test_weights_that_overflow_print_no_warning(tmp_path):
-    options = NetworkOptions(weights=tmp_path / "huge.safetensors", passes=2, epochs=2)
-    network = new_network(Architecture("guided", 16, 2, 2), seed=3)
+@pytest.mark.parametrize("kind", ["guided", "paper"])
+def test_weights_that_overflow_are_blamed_without_a_warning(tmp_path, kind):
+    architecture = Architecture(kind, 16, 2, 2)
+    options = NetworkOptions(architecture, tmp_path / "huge.safetensors", device="cpu", passes=2, epochs=2)
+    network = new_network(architecture, seed=3)
     network.load_state_dict({name: 1e20 * values for name, values in network.state_dict().items()})
     write_weights(network, options.weights)
-    assert not np.isfinite(LocalNetwork(options).estimate(hard_problem(), options, SILENT).losses).all()
+    with (
+        closing(open_network(options, 0, 1)) as opened,
+        pytest.raises(resfm_cli.ReconstructionError, match=r"overflowed.*huge.*Leave out --weights"),
+    ):
+        opened.estimate(hard_problem(), options, SILENT)

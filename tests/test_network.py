@@ -7,14 +7,12 @@ import torch
 
 from resfm_cli.network import camera_solver
 from resfm_cli.network.adam import Adam, decayed
-from resfm_cli.network.devices import choose_device
 from resfm_cli.network.fine_tuning import estimate_scene
 from resfm_cli.network.guided_network import Passes
 from resfm_cli.network.layers import EquivariantLayer, Incidence
 from resfm_cli.network.losses import MIN_DEPTH, outlier_loss, reprojection_loss, robust_pixel_loss
 from resfm_cli.network.options import Architecture, NetworkOptions
 from resfm_cli.network.weights_file import network_for, new_network
-from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.poses import Poses, from_rotation_vector
 from resfm_cli.scene.synthetic.scenes import LAYOUTS
 from tests.stage_scenes import generated, problem_of, turns, worst_errors
@@ -225,21 +223,6 @@ def test_no_tensor_is_made_on_the_default_device(kind, monkeypatch):
     with torch.device("meta"):
         found = estimate(network, problem, epochs=2)
     np.testing.assert_equal(vars(found), vars(expected))
-
-
-@pytest.mark.parametrize(
-    ("cuda", "mps", "expected"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")]
-)
-def test_auto_takes_a_gpu_when_there_is_one(monkeypatch, cuda, mps, expected):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    assert (choose_device("auto"), choose_device("cpu")) == (expected, "cpu")
-
-
-def test_an_absent_device_is_refused(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    with pytest.raises(InputError, match=r"no cuda device.*--device cpu"):
-        choose_device("cuda")
 
 
 @pytest.mark.parametrize("chunk_rows", [3, 50, 10_000])

@@ -2,15 +2,16 @@ from functools import partial
 
 import numpy as np
 import pytest
+from torch.overrides import TorchFunctionMode
 
-from resfm_cli.matching import vector_kernel
+from resfm_cli.matching import torch_kernel, vector_kernel
 from resfm_cli.matching.blas_kernel import search_with_blas
 from resfm_cli.matching.cells import CELL_COUNT, cell_centres, nearest_cells
 from resfm_cli.matching.features import Features, root_sift
 from resfm_cli.matching.layout import QUERY_BLOCK, STORED_BLOCK, Layout
 from resfm_cli.matching.options import MatchOptions
 from resfm_cli.matching.search import Searcher, choose_kernel, stored_layout
-from resfm_cli.matching.torch_kernel import search_with_torch
+from resfm_cli.matching.torch_kernel import Held, search_with_torch
 from resfm_cli.matching.verification import verify_matches
 from resfm_cli.scene.camera import Camera
 from tests.stage_scenes import features_of, rendered
@@ -23,7 +24,7 @@ def kernel(request):
     if request.param == "blas":
         return search_with_blas
     if request.param == "torch":
-        return partial(search_with_torch, device="cpu")
+        return lambda queries, stored: search_with_torch(queries, [Held.of(stored, "cpu")])[0]
     if request.param not in vector_kernel.supported_instruction_sets():
         pytest.skip(f"this CPU has no {request.param}")
     return partial(vector_kernel.search_with_vectors, instruction_set=request.param)
@@ -40,8 +41,8 @@ def random_descriptors(count, seed=0):
 
 
 def match(first, second, options, kernel=None):
-    searcher = Searcher(first, options, kernel or choose_kernel("cpu"))
-    return searcher.match(stored_layout(second, options))
+    searcher, stored = Searcher(first, options), stored_layout(second, options)
+    return searcher.match(stored, (kernel or choose_kernel())(searcher.queries, stored))
 
 
 def as_set(matches):
@@ -71,6 +72,36 @@ def test_kernels_give_the_same_matches(kernel, options):
     matches = match(first, second, options, kernel)
     assert len(matches) > 100
     assert np.array_equal(matches, match(first, second, options, search_with_blas))
+
+
+@pytest.mark.parametrize("options", [FAST, EXACT], ids=["cells", "exact"])
+@pytest.mark.parametrize("limits", [{}, {"_MOST_SCORES": 5000, "_MOST_SLOTS": 9000}], ids=["whole", "split"])
+def test_a_batch_of_unlike_photos_gives_what_each_gives_alone(options, limits, monkeypatch):
+    for name, limit in limits.items():
+        monkeypatch.setattr(torch_kernel, name, limit)
+    first, second = (each.descriptors for each in rendered()[1][:2])
+    queries = Searcher(described(first[:500]), options).queries
+    stored = [stored_layout(described(second[:size]), options) for size in (0, 0, 700, 1, 0, 90, 400)]
+    found = search_with_torch(queries, [Held.of(each, "cpu") for each in stored])
+    for nearest, each in zip(found, stored, strict=True):
+        np.testing.assert_equal(np.array(nearest)[:, :-1], np.array(search_with_blas(queries, each))[:, :-1])
+
+
+def test_more_pairs_in_a_batch_take_no_more_operations():
+    class Counting(TorchFunctionMode):
+        calls = 0
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            self.calls += 1
+            return function(*args, **kwargs or {})
+
+    first, second = rendered()[1][:2]
+    queries, held, calls = Searcher(first, FAST).queries, Held.of(second.by_cell, "cpu"), []
+    for pairs in (1, 48):
+        with Counting() as counting:
+            search_with_torch(queries, [held] * pairs)
+        calls.append(counting.calls)
+    assert calls[1] <= calls[0] + 3 * 48  # Each photo is only asked for its length.
 
 
 def test_exact_search_is_the_ratio_test_on_true_distances():
@@ -117,7 +148,7 @@ def test_cells_are_listed_nearest_first():
 
 def test_a_cpu_without_vector_instructions_gets_blas(monkeypatch):
     monkeypatch.setattr(vector_kernel, "supported_instruction_sets", list)
-    assert choose_kernel.__wrapped__("cpu") is search_with_blas
+    assert choose_kernel.__wrapped__() is search_with_blas
 
 
 def recall(first, second, camera):

@@ -17,7 +17,8 @@ OPTIONS = MatchOptions()
 
 
 def candidates(first, second):
-    return Searcher(first, OPTIONS, choose_kernel("cpu")).match(stored_layout(second, OPTIONS))
+    searcher, stored = Searcher(first, OPTIONS), stored_layout(second, OPTIONS)
+    return searcher.match(stored, choose_kernel()(searcher.queries, stored))
 
 
 def true_errors_px(truth, features, matches):

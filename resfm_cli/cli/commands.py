@@ -52,7 +52,7 @@ def reconstruct(
     ] = None,
     weights: Annotated[Path | None, Option(metavar="FILE", help="Weights from `resfm train`.")] = None,
     device: Annotated[
-        flags.DeviceName | None, Option(help="Where the network runs.", show_default="auto")
+        flags.DeviceName | None, Option(help="Where the network and the matching run.", show_default="auto")
     ] = None,
     pairs: flags.Pairs = None,
     masks: flags.Masks = None,

@@ -1,6 +1,7 @@
 """Nearest neighbours between two photos' descriptors, with the ratio test."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
@@ -18,15 +19,17 @@ _MAX_SQUARED_DISTANCE = (0.7 * DESCRIPTOR_NORM) ** 2
 
 
 @cache
-def choose_kernel(device: str) -> Kernel:
-    if device != "cpu":
-        from resfm_cli.matching.torch_kernel import search_with_torch
-
-        return partial(search_with_torch, device=device)
+def choose_kernel() -> Kernel:
+    """The fastest for this CPU that compiles."""
+    from resfm_cli.matching.kernels import KernelError
     from resfm_cli.matching.vector_kernel import search_with_vectors, supported_instruction_sets
 
-    supported = supported_instruction_sets()
-    return partial(search_with_vectors, instruction_set=supported[0]) if supported else search_with_blas
+    nothing = Layout.of(np.zeros((0, 128), np.uint8), np.zeros((0, 1), np.uint8), CELL_COUNT, QUERY_BLOCK)
+    for instruction_set in supported_instruction_sets():
+        with suppress(KernelError):
+            search_with_vectors(nothing, nothing, instruction_set)
+            return partial(search_with_vectors, instruction_set=instruction_set)
+    return search_with_blas
 
 
 def stored_layout(features: Features, options: MatchOptions) -> Layout:
@@ -38,19 +41,18 @@ def stored_layout(features: Features, options: MatchOptions) -> Layout:
 class Searcher:
     """One photo's descriptors, arranged once to be looked up in many other photos."""
 
-    def __init__(self, features: Features, options: MatchOptions, kernel: Kernel) -> None:
+    def __init__(self, features: Features, options: MatchOptions) -> None:
         if options.search == "cells":
             cells = nearest_cells(features.descriptors, options.probes)
         else:
             cells = np.zeros((len(features), 1), np.uint8)
-        self._queries = Layout.of(features.descriptors, cells, CELL_COUNT, QUERY_BLOCK)
+        self.queries = Layout.of(features.descriptors, cells, CELL_COUNT, QUERY_BLOCK)
         self._norms = squared_norms(features.descriptors)
         self._ratio = options.ratio
-        self._kernel = kernel
 
-    def match(self, stored: Layout) -> Ints:
-        """(matches, 2) keypoints here and in `stored`, each used once."""
-        best, second, slot = (values[:-1] for values in self._kernel(self._queries, stored))
+    def match(self, stored: Layout, found: Nearest) -> Ints:
+        """(matches, 2) keypoints here and in `stored`, each used once, from a search for `queries`."""
+        best, second, slot = (values[:-1] for values in found)
         nearest, runner_up = np.maximum(self._norms - 2 * best, 0), self._norms - 2 * second
         distinct = (nearest < self._ratio**2 * runner_up) & (best > second) & (second > NO_SCORE)
         query = np.flatnonzero(distinct & (nearest < _MAX_SQUARED_DISTANCE))

@@ -9,6 +9,7 @@ from resfm_cli.network.options import NetworkOptions
 from resfm_cli.network.problem import Estimate, Problem
 from resfm_cli.network.ray_system import State
 from resfm_cli.scene.arrays import Bools, Floats
+from resfm_cli.scene.errors import ReconstructionError
 from resfm_cli.scene.poses import Poses
 
 # Called after each pass over the tracks, with the cameras so far.
@@ -47,6 +48,17 @@ def estimate_guided(learner: Learner, problem: Problem, options: NetworkOptions,
     return Estimate(
         best.rotation, translation, np.exp(best.log_focal), best.points, score, kept, np.array(losses)
     )
+
+
+def without_overflow(estimate: Estimate, options: NetworkOptions) -> Estimate:
+    """Blames the user's weights for an answer with no number in it. With ours, another try may help."""
+    lost = not (np.isfinite(estimate.outlier_score).any() and np.isfinite(estimate.translation).any())
+    if lost and options.weights:
+        raise ReconstructionError(
+            f"The network's numbers overflowed with the weights {options.weights}. "
+            "Leave out --weights, or train them again with a lower learning_rate."
+        )
+    return estimate
 
 
 def kept_observations(problem: Problem, score: Floats, options: NetworkOptions) -> Bools:

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
 from resfm_cli.network.adam import Adam, decayed
+from resfm_cli.network.curves import Epoch
 from resfm_cli.network.devices import as_tensor, choose_device
 from resfm_cli.network.guided_network import GuidedNetwork, Passes
 from resfm_cli.network.losses import (
@@ -29,16 +30,6 @@ from resfm_cli.scene.errors import InputError
 
 _CHECKPOINT_VERSION = 1
 _MIN_OBSERVATIONS = 30
-
-
-@dataclass(frozen=True)
-class Epoch:
-    """One row of the curves. Each loss is (outlier, reprojection)."""
-
-    epoch: int
-    seconds: float
-    training: tuple[float, float]
-    validation: tuple[float, float] | None
 
 
 def train_network(

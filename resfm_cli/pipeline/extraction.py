@@ -1,13 +1,14 @@
 """The features stage: each photo's keypoints, kept in the cache and read back on demand."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from resfm_cli.matching.features import Features
+from resfm_cli.matching.kernels import KernelError
 from resfm_cli.matching.options import FeatureOptions
 from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder
 from resfm_cli.pipeline.cache import Cache, cache_key
@@ -44,6 +45,17 @@ class Extracted:
 
 
 def extract_all(
+    folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
+) -> Extracted:
+    try:
+        return _extract_all(folder, options, cache, workers, progress)
+    except KernelError as error:
+        progress.note(f"{error} OpenCV finds the features instead, which is slower.")
+    # All photos again, under OpenCV's keys: the cache must not pass one kind off as the other.
+    return _extract_all(folder, replace(options, sift="opencv"), cache, workers, progress)
+
+
+def _extract_all(
     folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
 ) -> Extracted:
     names, recipe = folder.album.names, cache_key("features", code_version(), options)

@@ -1,9 +1,8 @@
 """Where a run's network computes: here in numpy when it can, else with torch in a process of its own."""
 
-import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from resfm_cli.network.drivers import may_have_gpu
 from resfm_cli.network.options import NetworkOptions
 from resfm_cli.pipeline.network_process import NetworkProcess
 from resfm_cli.scene.errors import ReconstructionError
@@ -13,12 +12,8 @@ if TYPE_CHECKING:  # A process for torch must start without waiting for numpy's 
     from resfm_cli.network.problem import Estimate, Problem
     from resfm_cli.network.stored_weights import StoredWeights
 
-_GPU_DRIVERS = (
-    "/dev/nvidiactl",
-    "/usr/bin/nvidia-modprobe",  # Makes that device at the first use, on a server without a screen.
-    "/dev/kfd",  # AMD's.
-    "/dev/dxg",  # Either, under WSL.
-)
+# About 500 photos, which take numpy some 8 s. Below that, loading torch costs more than a GPU can save.
+_GPU_FROM_OBSERVATIONS = 50_000
 
 
 class Estimator(Protocol):
@@ -34,19 +29,48 @@ class Estimator(Protocol):
 
 
 def open_network(options: NetworkOptions, seed: int, threads: int) -> Estimator:
-    on_cpu = options.device == "cpu" or (options.device == "auto" and not _may_have_gpu())
-    if on_cpu and options.architecture.kind == "guided" and not options.random_weights:
-        return LocalNetwork(options)
-    return NetworkProcess(options, seed, threads)
+    in_numpy = options.architecture.kind == "guided" and not options.random_weights
+    if not in_numpy or options.device not in ("auto", "cpu"):
+        return NetworkProcess(options, seed, threads)
+    if options.device == "auto" and may_have_gpu():
+        return NetworkBySize(LocalNetwork(options), NetworkProcess(options, seed, threads))
+    return LocalNetwork(options)
 
 
-def _may_have_gpu() -> bool:
-    """Only torch can tell for sure, and asking it takes seconds."""
-    if sys.platform == "win32":
-        from ctypes.util import find_library
+class NetworkBySize:
+    """numpy, except for a large problem when a GPU turns out to work. Only such a problem loads torch."""
 
-        return find_library("nvcuda") is not None
-    return sys.platform != "linux" or any(Path(driver).exists() for driver in _GPU_DRIVERS)
+    def __init__(self, local: Estimator, process: NetworkProcess) -> None:
+        self._local, self._latest = local, local
+        self._process: NetworkProcess | None = process
+
+    def start(self) -> None:
+        """The size is not known yet."""
+
+    def device(self) -> str:
+        """That of the latest estimate."""
+        return self._latest.device()
+
+    def estimate(self, problem: "Problem", options: NetworkOptions, progress: Progress) -> "Estimate":
+        gpu = self._on_gpu(progress) if len(problem.image) >= _GPU_FROM_OBSERVATIONS else None
+        self._latest = gpu or self._local
+        return self._latest.estimate(problem, options, progress)
+
+    def close(self) -> None:
+        if self._process:
+            self._process.close()
+        self._process = None
+
+    def _on_gpu(self, progress: Progress) -> NetworkProcess | None:
+        if process := self._process:
+            try:
+                if process.device() == "cpu":
+                    self.close()
+            except ReconstructionError:
+                progress.note("torch did not start, so the CPU is used. --device cuda or mps shows why.")
+                self.close()
+            process.pass_on_notes(progress)
+        return self._process
 
 
 class LocalNetwork:
@@ -65,12 +89,12 @@ class LocalNetwork:
         import numpy as np
 
         from resfm_cli.network.array_learner import ArrayLearner
-        from resfm_cli.network.schedule import estimate_guided
+        from resfm_cli.network.schedule import estimate_guided, without_overflow
 
         try:
-            with np.errstate(all="ignore"):  # The verdict judges what comes of an overflow.
+            with np.errstate(all="ignore"):  # What comes of an overflow is judged afterwards.
                 learner = ArrayLearner(self._weights(), problem)
-                return estimate_guided(learner, problem, options, lambda _: progress.advance())
+                estimate = estimate_guided(learner, problem, options, lambda _: progress.advance())
         except MemoryError:
             raise ReconstructionError(
                 "The network ran out of memory. Lower network.observations_per_photo in a config."
@@ -80,6 +104,7 @@ class LocalNetwork:
                 f"The network could not solve for the cameras: {error}. "
                 "Leave out --weights, or lower network.learning_rate in a config."
             ) from None
+        return without_overflow(estimate, options)
 
     def close(self) -> None:
         """Nothing is held."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from resfm_cli.matching.kernels import compile_faults
 from resfm_cli.matching.options import MatchOptions, PairChoice
 from resfm_cli.matching.pair_choice import pair_rounds
 from resfm_cli.matching.retrieval import global_descriptors
@@ -28,10 +29,8 @@ class Matched:
 
 
 class PairMatcher:
-    def __init__(
-        self, extracted: Extracted, options: MatchOptions, cache: Cache, workers: Workers, device: str
-    ) -> None:
-        self._extracted, self._options, self._device = extracted, options, device
+    def __init__(self, extracted: Extracted, options: MatchOptions, cache: Cache, workers: Workers) -> None:
+        self._extracted, self._options = extracted, options
         self._cache, self._workers = cache, workers
         cameras = map(extracted.album.camera_of, range(len(extracted.album)))
         self._photo_keys = [
@@ -42,11 +41,14 @@ class PairMatcher:
 
     def match(self, choice: PairChoice, neighbours: int, progress: Progress) -> Matched:
         rounds = pair_rounds(self._extracted.album, choice, neighbours, self._describe)
+        known_faults = len(compile_faults)
         with suppress(StopIteration):
             pairs = next(rounds)
             while True:
                 progress.start("matches", len(pairs))
                 pairs = rounds.send(self._round(pairs, progress))
+        if faults := compile_faults[known_faults:]:
+            progress.note(f"{faults[0]} Slower code found the same matches.")
         results = sorted(self._results.items())
         verified = [PairMatches(*pair, found.keypoints) for pair, found in results if len(found.keypoints)]
         still = sum(found.still > max(30, 10 * len(found.keypoints)) for _, found in results)
@@ -71,7 +73,7 @@ class PairMatcher:
             for partners in np.array_split(missing[rows, 1], -(-len(rows) // _PARTNERS_IN_A_JOB)):
                 images = (first, *partners.tolist())
                 cameras = tuple(map(self._extracted.album.camera_of, images))
-                jobs.append(MatchJob(images, cameras, self._options, self._device))
+                jobs.append(MatchJob(images, cameras, self._options))
         for job, results in zip(
             jobs, self._workers.match(jobs, self._extracted.store.features_of), strict=True
         ):

@@ -63,7 +63,7 @@ def run_reconstruction(
     with RunFolder(out) as folder, single_threaded_libraries(), closing(Ahead(threads - 1)) as ahead:
         run = Run(options, seed, threads, folder.cache, clock, ahead)
         try:
-            source = load_source(request, out, run, network.device)
+            source = load_source(request, out, run)
             blank = replace(blank, photo_count=name_count(source.album))
             if source.folder:
                 plan_colors(source.album, source.folder, ahead)

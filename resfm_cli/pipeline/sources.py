@@ -1,6 +1,5 @@
 """Each kind of input, brought to one form: an album with matches."""
 
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,6 +10,7 @@ from resfm_cli.matching.pair_choice import resolve_choice
 from resfm_cli.photos.folder import MIN_PHOTOS, scan_folder
 from resfm_cli.photos.video import extract_frames, is_video
 from resfm_cli.pipeline.extraction import extract_all
+from resfm_cli.pipeline.gpu_matching import LocalWorkers
 from resfm_cli.pipeline.pair_matching import PairMatcher
 from resfm_cli.pipeline.runtime import Run
 from resfm_cli.pipeline.stored_albums import CameraFlags, with_camera_flags, with_photo_tags
@@ -23,8 +23,6 @@ from resfm_cli.scene.tracks_file import read_tracks
 from resfm_cli.tracking.chaining import matches_of_tracks
 
 Kind = Literal["photos", "video", "database", "tracks"]
-
-_GPU_FROM_PHOTOS = 60  # With fewer, loading torch here takes longer than the search does on the CPU.
 
 
 @dataclass(frozen=True)
@@ -89,16 +87,16 @@ class Source:
     still_pairs: int = 0
 
 
-def load_source(request: Request, out: Path, run: Run, device: Callable[[], str]) -> Source:
+def load_source(request: Request, out: Path, run: Run) -> Source:
     """Frames of a video go to `out`/images."""
     kind = request.kind()
     if kind == "video":
         frames = extract_frames(request.path, out / "images", run.options.video, run.progress)
         for note in frames.notes:
             run.progress.note(note)
-        return _from_photos(replace(request, path=out / "images"), [], run, device, video=True)
+        return _from_photos(replace(request, path=out / "images"), [], run, video=True)
     if kind == "photos":
-        return _from_photos(request, [out], run, device, video=False)
+        return _from_photos(request, [out], run, video=False)
 
     run.progress.start("reading")
     if kind == "database":
@@ -126,9 +124,7 @@ def load_source(request: Request, out: Path, run: Run, device: Callable[[], str]
     return Source(with_camera_flags(album, request.cameras), matches, folder, tracks)
 
 
-def _from_photos(
-    request: Request, exclude: list[Path], run: Run, device: Callable[[], str], video: bool
-) -> Source:
+def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -> Source:
     import cv2
 
     options, flags = run.options, request.cameras
@@ -147,13 +143,12 @@ def _from_photos(
     with ExitStack() as stack:
         stack.callback(cv2.setNumThreads, cv2.getNumThreads())
         cv2.setNumThreads(1)
-        workers = stack.enter_context(closing(_workers(request.cluster, run.threads)))
+        workers = stack.enter_context(closing(_workers(request.cluster, run)))
         extracted = extract_all(folder, options.features, run.cache, workers, run.progress)
         for each in folder.skipped + extracted.skipped:
             run.progress.note(f"Skipped {each.name}: {each.reason}; {each.remedy}.")
         count = len(extracted.album)
-        on_gpu = not request.cluster and count >= _GPU_FROM_PHOTOS and device() == "cuda"
-        matcher = PairMatcher(extracted, options.matching, run.cache, workers, "cuda" if on_gpu else "cpu")
+        matcher = PairMatcher(extracted, options.matching, run.cache, workers)
         matched = matcher.match(
             resolve_choice(options.pairs, count, video), options.pairs.neighbours, run.progress
         )
@@ -169,9 +164,9 @@ def _from_photos(
     )
 
 
-def _workers(cluster: str | None, threads: int) -> Workers:
+def _workers(cluster: str | None, run: Run) -> Workers:
     if cluster is None:
-        return Workers(threads)
+        return LocalWorkers(run.threads, run.options.network.device, run.progress)
     from resfm_cli.pipeline.cluster import ClusterWorkers
 
     return ClusterWorkers(cluster)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from resfm_cli.matching.features import Features, detect_features
+from resfm_cli.matching.layout import Layout, Nearest
 from resfm_cli.matching.options import FeatureOptions, MatchOptions
 from resfm_cli.matching.search import Searcher, choose_kernel, stored_layout
 from resfm_cli.matching.verification import Verified, verify_matches
@@ -12,6 +13,9 @@ from resfm_cli.photos.formats import UnreadablePhoto
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.parallel import in_threads
 from resfm_cli.scene.photo import Skipped
+
+# One photo's queries in other photos, given by their numbers and their layouts.
+Search = Callable[[Layout, Sequence[int], Sequence[Layout]], Iterable[Nearest]]
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,6 @@ class MatchJob:
     images: tuple[int, ...]
     cameras: tuple[Camera, ...]
     options: MatchOptions
-    device: str = "cpu"
 
 
 def extract(job: ExtractionJob) -> Features | Skipped:
@@ -40,17 +43,18 @@ def extract(job: ExtractionJob) -> Features | Skipped:
     return detect_features(picture.grey, picture.mask, picture.size, job.options)
 
 
-def match(job: MatchJob, features: Sequence[Features]) -> list[Verified]:
+def search_on_cpu(queries: Layout, _images: Sequence[int], stored: Sequence[Layout]) -> Iterable[Nearest]:
+    return (choose_kernel()(queries, each) for each in stored)
+
+
+def match(job: MatchJob, features: Sequence[Features], search: Search = search_on_cpu) -> list[Verified]:
     """`features` are those of `job.images`."""
-    searcher = Searcher(features[0], job.options, choose_kernel(job.device))
+    searcher = Searcher(features[0], job.options)
+    stored = [stored_layout(other, job.options) for other in features[1:]]
+    matches = map(searcher.match, stored, search(searcher.queries, job.images[1:], stored))
     return [
-        verify_matches(
-            searcher.match(stored_layout(other, job.options)),
-            (features[0], other),
-            (job.cameras[0], camera),
-            job.options,
-        )
-        for other, camera in zip(features[1:], job.cameras[1:], strict=True)
+        verify_matches(found, (features[0], other), (job.cameras[0], camera), job.options)
+        for found, other, camera in zip(matches, features[1:], job.cameras[1:], strict=True)
     ]
 
 

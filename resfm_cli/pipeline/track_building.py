@@ -38,9 +38,7 @@ def build_tracks(
         single_threaded_libraries(),
     ):
         run = Run(options, seed, threads, cache, progress)
-        source = load_source(
-            request, output.with_name(f"{output.stem}-frames"), run, lambda: options.network.device
-        )
+        source = load_source(request, output.with_name(f"{output.stem}-frames"), run)
         group = with_focal_lengths(Group(source.album, source.matches, None), run)
         tracks = tracks_of(group, view_graph_of(group, run), run)
     if not len(tracks):
