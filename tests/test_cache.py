@@ -1,7 +1,8 @@
+import sqlite3
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 
 import numpy as np
@@ -114,6 +115,41 @@ def test_damage_reads_as_missing_and_is_rebuilt(tmp_path_factory, damage):
     fill(folder)
     with closing(Cache(folder)) as cache:
         assert all(np.array_equal(cache.get(key)["values"], np.arange(size)) for key, size in SIZES.items())
+
+
+def test_truncated_table_is_rebuilt(tmp_path):
+    """Recent versions of SQLite report some of these cuts as an I/O error."""
+    fill(tmp_path)
+    table = tmp_path / "small-v1.sqlite"
+    whole = table.read_bytes()
+    for size in range(1, len(whole), 997):
+        table.write_bytes(whole[:size])
+        with closing(Cache(tmp_path)) as cache:
+            assert "medium" not in cache or np.array_equal(cache.get("medium")["values"], np.arange(2000))
+
+
+@pytest.mark.parametrize(
+    ("code", "said"),
+    [
+        (sqlite3.SQLITE_IOERR_SHORT_READ, None),
+        (sqlite3.SQLITE_IOERR_CORRUPTFS, None),
+        (sqlite3.SQLITE_CORRUPT_INDEX, None),
+        (sqlite3.SQLITE_IOERR_WRITE, "disk is full or failing"),
+        (sqlite3.SQLITE_IOERR_SHMLOCK, "cannot lock"),
+        (sqlite3.SQLITE_BUSY_RECOVERY, "another program"),
+    ],
+)
+def test_extended_codes_are_damage_or_are_explained(tmp_path, monkeypatch, code, said):
+    connect, error = sqlite3.connect, sqlite3.OperationalError("disk I/O error")
+    error.sqlite_errorcode = code
+
+    def fail_once(*_, **__):
+        monkeypatch.setattr(sqlite3, "connect", connect)
+        raise error
+
+    monkeypatch.setattr(sqlite3, "connect", fail_once)
+    with pytest.raises(InputError, match=said) if said else nullcontext():
+        fill(tmp_path)
 
 
 def test_full_disk_is_explained(tmp_path):

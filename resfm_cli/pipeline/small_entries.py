@@ -18,14 +18,27 @@ _SETUP = """
     PRAGMA cache_size = -32000;
     CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB);
 """
+_NO_LOCKS = "its file system cannot lock it. Choose a place on a local disk"
 # The failures that starting afresh would not cure. Any other means damage.
 _EXPLANATIONS = {
     sqlite3.SQLITE_FULL: DISK_FULL,
     sqlite3.SQLITE_IOERR: "the disk is full or failing. Free some space or choose another place",
     sqlite3.SQLITE_CANTOPEN: "it cannot be opened. Check the folder's permissions or choose another place",
     sqlite3.SQLITE_BUSY: "another program holds it. Close that program",
+    sqlite3.SQLITE_LOCKED: "another program holds it. Close that program",
+    sqlite3.SQLITE_PROTOCOL: _NO_LOCKS,
+    sqlite3.SQLITE_IOERR_LOCK: _NO_LOCKS,
+    sqlite3.SQLITE_IOERR_RDLOCK: _NO_LOCKS,
+    sqlite3.SQLITE_IOERR_SHMLOCK: _NO_LOCKS,
 }
+# Filed under I/O errors, though it is the file's content that is wrong.
+_DAMAGE = (sqlite3.SQLITE_IOERR_SHORT_READ, sqlite3.SQLITE_IOERR_DATA, sqlite3.SQLITE_IOERR_CORRUPTFS)
 T = TypeVar("T")
+
+
+def _explanation(code: int) -> str | None:
+    """None for damage. An extended code holds its general one in the low byte."""
+    return None if code in _DAMAGE else _EXPLANATIONS.get(code) or _EXPLANATIONS.get(code & 0xFF)
 
 
 class SmallEntries:
@@ -90,7 +103,7 @@ class SmallEntries:
             return action(self._connection or self._connect())
         except (sqlite3.Error, UnicodeDecodeError, MemoryError) as error:
             self._disconnect()
-            explanation = _EXPLANATIONS.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
+            explanation = _explanation(getattr(error, "sqlite_errorcode", 0))
             if explanation or not may_rebuild:
                 explanation = explanation or f"{error}. Delete the folder or choose another place"
                 raise InputError(f"Cannot write the cache {self._path}: {explanation}.") from error
