@@ -3,12 +3,14 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import PureWindowsPath
 
 import numpy as np
 import pytest
 from hypothesis import given
 
 from resfm_cli.matching.database import is_database, read_database
+from resfm_cli.matching.database_access import sqlite_address
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.native import pycolmap
 from tests.format_samples import PAIR_BASE, add_pair, damaged, damages, read_or_refuse, write_old_database
@@ -61,6 +63,20 @@ def test_database_written_by_pycolmap_is_read_and_left_alone(tmp_path):
     assert [photo.gps for photo in album.photos] == [None, (10, 20, 30)]
     assert pairs_of(tmp_path / "db") == [(0, 1, [[0, 1]])]
     assert contents(tmp_path) == before
+
+
+def test_windows_paths_give_addresses_without_a_host():
+    assert sqlite_address(PureWindowsPath(r"\\nas\share\a #1.db")) == "file:////nas/share/a%20%231.db"
+    assert sqlite_address(PureWindowsPath(r"C:\é.db")) == "file:///C:/%C3%A9.db"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a local path is spelled as a UNC path")
+def test_sqlite_opens_the_address_of_a_unc_path(path):
+    unc = PureWindowsPath(f"/{path}")
+    with pytest.raises(sqlite3.OperationalError, match="authority"):
+        sqlite3.connect(unc.as_uri(), uri=True)
+    with closing(sqlite3.connect(f"{sqlite_address(unc)}?mode=ro", uri=True)) as database:
+        assert database.execute("SELECT count(*) FROM images").fetchone() == (3,)
 
 
 def test_gps_of_later_colmap_3_and_not_cartesian_priors(path):
