@@ -16,12 +16,18 @@ from resfm_cli.scene.camera_checks import checked_camera, model_with_id, support
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.limits import MAX_KEYPOINTS_PER_PHOTO, MAX_PHOTOS
 from resfm_cli.scene.matches import Matches, PairMatches
+from resfm_cli.scene.model_numbering import DatabaseIds, FrameIds
 from resfm_cli.scene.names import check_names
 from resfm_cli.scene.photo import Album, Photo
 from resfm_cli.scene.reading import FormatError, quoted, reading, require
 
 _SIGNATURE = b"SQLite format 3\0"
 _TABLES = ("cameras", "images", "keypoints", "two_view_geometries")
+_FRAME_TABLES = {
+    "frames": {"frame_id", "rig_id"},
+    "frame_data": {"frame_id", "data_id", "sensor_type"},
+    "rig_sensors": {"rig_id"},
+}
 _PAIR_BASE = 2**31 - 1  # pair_id = smaller image_id × this + larger image_id
 _DEGENERATE, _WATERMARK = 1, 7  # Values of a pair's `config`.
 _WGS84 = _CAMERA_SENSOR = 0
@@ -42,6 +48,11 @@ def is_database(path: Path) -> bool:
 
 
 def read_database(path: Path) -> tuple[Album, Matches]:
+    ids, matches = read_database_with_ids(path)
+    return ids.album, matches
+
+
+def read_database_with_ids(path: Path) -> tuple[DatabaseIds, Matches]:
     """The photos come in the order of their names. The file is never written to."""
     with reading(path, "database", "Give a database from COLMAP's feature extraction and matching"):
         with path.open("rb") as file:
@@ -50,7 +61,8 @@ def read_database(path: Path) -> tuple[Album, Matches]:
             with open_read_only(path) as database:
                 for table in _TABLES:
                     require(_columns(database, table), f"it is not a COLMAP database (no table `{table}`)")
-                album, index_of = _read_album(database)
+                ids = _read_album(database)
+                album, index_of = ids.album, {number: index for index, number in enumerate(ids.images)}
                 keypoints = _read_keypoints(database, album, index_of)
                 pairs = _read_pairs(database, album, index_of, keypoints)
         except (sqlite3.Error, UnicodeDecodeError) as error:
@@ -64,7 +76,7 @@ def read_database(path: Path) -> tuple[Album, Matches]:
             f"The database {path} has no verified matches between its {len(album)} photos. "
             "Run a COLMAP matcher on it first, or give the folder of photos instead."
         )
-    return album, Matches(keypoints, pairs)
+    return ids, Matches(keypoints, pairs)
 
 
 def _columns(database: sqlite3.Connection, table: str) -> set[str]:
@@ -81,21 +93,34 @@ def _array(blob: Any, dtype: str, rows: Any, columns: Any, what: str) -> NDArray
     return np.frombuffer(blob, dtype).reshape(rows, columns)
 
 
-def _read_album(database: sqlite3.Connection) -> tuple[Album, dict[int, int]]:
-    """The album, and each image_id's index in it."""
+def _read_album(database: sqlite3.Connection) -> DatabaseIds:
     query = "SELECT CAST(name AS TEXT), image_id, camera_id FROM images LIMIT ?"
     images = database.execute(query, (MAX_PHOTOS + 1,)).fetchall()
     require(len(images) <= MAX_PHOTOS, f"it has more than the limit of {MAX_PHOTOS:,} photos")
-    require(
-        all(isinstance(number, int) for row in images for number in row[1:]), "the photos' ids are damaged"
-    )
+    require(all(_is_id(number) for row in images for number in row[1:]), "the photos' ids are damaged")
     check_names(name for name, _, _ in images)
     images.sort()
     camera_index = {number: index for index, number in enumerate(sorted({row[2] for row in images}))}
     gps = _read_gps(database)
     photos = tuple(Photo(name, camera_index[camera], gps=gps.get(number)) for name, number, camera in images)
     cameras = tuple(_read_camera(database, number) for number in camera_index)
-    return Album(photos, cameras), {row[1]: index for index, row in enumerate(images)}
+    image_ids, frames = [row[1] for row in images], _read_frames(database)
+    return DatabaseIds(Album(photos, cameras), image_ids, list(camera_index), frames)
+
+
+def _is_id(number: Any) -> bool:
+    return isinstance(number, int) and 0 <= number < _PAIR_BASE
+
+
+def _read_frames(database: sqlite3.Connection) -> dict[int, FrameIds] | None:
+    """Opening an old database with a new COLMAP adds these tables, and leaves them empty."""
+    if not all(columns <= _columns(database, table) for table, columns in _FRAME_TABLES.items()):
+        return None
+    if not database.execute("SELECT 1 FROM frames").fetchone():
+        return None
+    query = f"""SELECT data_id, frame_id, rig_id FROM frames JOIN frame_data USING (frame_id)
+                WHERE sensor_type = {_CAMERA_SENSOR} AND rig_id NOT IN (SELECT rig_id FROM rig_sensors)"""
+    return {row[0]: FrameIds(*row[1:]) for row in database.execute(query) if all(map(_is_id, row))}
 
 
 def _read_camera(database: sqlite3.Connection, number: int) -> Camera:

@@ -23,6 +23,8 @@ from resfm_cli.pipeline.solving import Group
 from resfm_cli.pipeline.sources import Request, Source, load_source
 from resfm_cli.scene.ahead import Ahead
 from resfm_cli.scene.errors import InputError, ReconstructionError
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.model_numbering import database_conflict, database_numbering
 from resfm_cli.scene.reasons import Reason
 
 
@@ -90,6 +92,7 @@ def _reconstruct(
         color_points(model, source.folder, run.threads, run.ahead) if source.folder else model
         for model, _ in framed
     ]
+    models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
     for note in mapping.notes + folder.publish_models(models):
         run.progress.note(note)
     reading = mapping.solutions[0].reading if mapping.solutions else None
@@ -110,3 +113,16 @@ def _reconstruct(
     pairs = np.column_stack([source.matches.edges, source.matches.counts])
     read, removed = (reading.observations, reading.removed) if reading else (None, None)
     return report, Evidence(models, source.album, pairs, read, removed)
+
+
+def _numbered(model: Model, number: int, source: Source, run: Run) -> Model:
+    """With its database's ids and keypoints, so that COLMAP can carry on from the two."""
+    if source.database is None:
+        return model
+    if conflict := database_conflict(model.album, source.database):
+        run.progress.note(
+            f"In sparse/{number}, {conflict}. A recent COLMAP opens this model, "
+            "but will not triangulate or register photos in it from this database."
+        )
+    numbering = database_numbering(model.album, model.observations, source.database, source.matches)
+    return replace(model, numbering=numbering)

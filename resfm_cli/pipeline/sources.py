@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
-from resfm_cli.matching.database import is_database, read_database
+from resfm_cli.matching.database import is_database, read_database_with_ids
 from resfm_cli.matching.pair_choice import resolve_choice
 from resfm_cli.photos.folder import MIN_PHOTOS, scan_folder
 from resfm_cli.photos.video import extract_frames, is_video
@@ -17,6 +17,7 @@ from resfm_cli.pipeline.stored_albums import CameraFlags, with_camera_flags, wit
 from resfm_cli.pipeline.tasks import Workers
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.model_numbering import DatabaseIds
 from resfm_cli.scene.photo import Album, Skipped
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.scene.tracks_file import read_tracks
@@ -85,6 +86,7 @@ class Source:
     pair_choice: str | None = None
     pairs_tried: int = 0
     still_pairs: int = 0
+    database: DatabaseIds | None = None  # When the input was one.
 
 
 def load_source(request: Request, out: Path, run: Run) -> Source:
@@ -99,9 +101,10 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
         return _from_photos(request, [out], run, video=False)
 
     run.progress.start("reading")
+    database = None
     if kind == "database":
-        album, matches = read_database(request.path)
-        tracks, folder = None, request.images
+        database, matches = read_database_with_ids(request.path)
+        album, tracks, folder = database.album, None, request.images
         album = with_photo_tags(album, folder) if folder else album
     else:
         scene, graph = read_tracks(request.path), run.options.view_graph
@@ -121,7 +124,7 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
             "The photos are not at hand, so the points are grey. Name their folder with --images."
         )
         folder = None
-    return Source(with_camera_flags(album, request.cameras), matches, folder, tracks)
+    return Source(with_camera_flags(album, request.cameras), matches, folder, tracks, database=database)
 
 
 def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -> Source:

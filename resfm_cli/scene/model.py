@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from resfm_cli.scene.arrays import Bytes, Floats, length
+from resfm_cli.scene.model_numbering import Numbering
 from resfm_cli.scene.photo import Album
 from resfm_cli.scene.poses import Poses, Similarity
 from resfm_cli.scene.tracks import Tracks
@@ -18,6 +19,7 @@ class Model:
     points: Floats  # (points, 3)
     observations: Tracks  # `track` indexes `points`.
     colors: Bytes | None = None  # (points, 3) RGB; grey when absent.
+    numbering: Numbering | None = None  # How to write these very photos and observations.
 
     @cached_property
     def errors_px(self) -> Floats:

@@ -1,60 +1,81 @@
-"""A Model as the bytes of COLMAP's binary files. Every id is the index plus one."""
+"""A Model as the bytes of COLMAP's binary files."""
 
 import struct
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Ints, starts_of
+from resfm_cli.scene.arrays import starts_of
 from resfm_cli.scene.camera_checks import id_of_model
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.model_binary import KEYPOINT, POINT, TRACK_ELEMENT
+from resfm_cli.scene.model_numbering import FrameIds, Numbering, own_numbering
+from resfm_cli.scene.model_records import CAMERA_SENSOR
 from resfm_cli.scene.poses import to_quaternion
 
 _GREY = 128
+_NO_POINT = -1
 _NO_ERROR = -1.0  # COLMAP's mark for an error that is not known.
 
 
 def encode_model(model: Model, with_errors: bool = True) -> dict[str, bytes]:
     """Each file's content, by its name."""
-    image = model.observations.image
-    counts = np.bincount(image, minlength=len(model.album))
-    # A stable sort of 16-bit keys is a radix sort, several times quicker.
-    by_photo = np.argsort(image.astype(np.uint16) if len(counts) <= 65536 else image, kind="stable")
-    keypoint = np.empty(len(image), np.uint32)
-    keypoint[by_photo] = np.arange(len(image)) - np.repeat(starts_of(counts), counts)
-    return {
-        "cameras.bin": _cameras(model),
-        "images.bin": _images(model, by_photo, counts),
-        "points3D.bin": _points(model, keypoint, with_errors),
+    numbering = model.numbering or own_numbering(model.album, model.observations)
+    poses = np.column_stack([to_quaternion(model.poses.rotation), model.poses.translation]).tolist()
+    files = {
+        "cameras.bin": _cameras(model, numbering),
+        "images.bin": _images(model, numbering, poses),
+        "points3D.bin": _points(model, numbering, with_errors),
     }
+    if numbering.frames:
+        files |= _rigs_and_frames(model, numbering, numbering.frames, poses)
+    return files
 
 
-def _cameras(model: Model) -> bytes:
+def _cameras(model: Model, numbering: Numbering) -> bytes:
     parts = [struct.pack("<Q", len(model.album.cameras))]
-    for camera_id, camera in enumerate(model.album.cameras, 1):
+    for camera_id, camera in zip(numbering.cameras, model.album.cameras, strict=True):
         parts.append(struct.pack("<IiQQ", camera_id, id_of_model(camera.model), camera.width, camera.height))
         parts.append(struct.pack(f"<{len(camera.params)}d", *camera.params))
     return b"".join(parts)
 
 
-def _images(model: Model, by_photo: Ints, counts: Ints) -> bytes:
-    keypoints = np.empty(len(by_photo), KEYPOINT)
-    keypoints["xy"] = model.observations.xy.take(by_photo, axis=0)
-    keypoints["point_id"] = model.observations.track[by_photo] + 1
-    poses = np.column_stack([to_quaternion(model.poses.rotation), model.poses.translation]).tolist()
-    photos, starts = model.album.photos, starts_of(counts)
+def _images(model: Model, numbering: Numbering, poses: list[list[float]]) -> bytes:
+    counts = np.array([len(xy) for xy in numbering.keypoints], np.int64)
+    photos, starts, seen = model.album.photos, starts_of(counts), model.observations
+    keypoints = np.empty(counts.sum(), KEYPOINT)
+    keypoints["xy"] = np.concatenate([np.empty((0, 2), np.float32), *numbering.keypoints])
+    keypoints["point_id"] = _NO_POINT
+    keypoints["point_id"][starts[seen.image] + numbering.keypoint] = seen.track + 1
     entries = [
-        (i, photo.name, keypoints[starts[i] : starts[i] + counts[i]]) for i, photo in enumerate(photos)
+        (numbering.images[i], i, photo.name, keypoints[starts[i] : starts[i] + counts[i]])
+        for i, photo in enumerate(photos)
     ]
-    entries += [(i, name, keypoints[:0]) for i, photo in enumerate(photos) for name in photo.copies]
+    copies = [(i, name) for i, photo in enumerate(photos) for name in photo.copies]
+    next_id = max(numbering.images, default=0) + 1
+    entries += [(image_id, i, name, keypoints[:0]) for image_id, (i, name) in enumerate(copies, next_id)]
     parts = [struct.pack("<Q", len(entries))]
-    for image_id, (index, name, own) in enumerate(entries, 1):
-        parts.append(struct.pack("<I7dI", image_id, *poses[index], photos[index].camera + 1))
+    for image_id, index, name, own in entries:
+        parts.append(struct.pack("<I7dI", image_id, *poses[index], numbering.cameras[photos[index].camera]))
         parts += (name.encode("utf-8", "surrogateescape"), struct.pack("<xQ", len(own)), own.tobytes())
     return b"".join(parts)
 
 
-def _points(model: Model, keypoint: Ints, with_errors: bool) -> bytes:
+def _rigs_and_frames(
+    model: Model, numbering: Numbering, frames: list[FrameIds], poses: list[list[float]]
+) -> dict[str, bytes]:
+    """Each rig is one camera and each frame one photo, so that a frame's pose is its photo's."""
+    rigs, records = {}, []
+    for ids, image_id, photo, pose in zip(frames, numbering.images, model.album.photos, poses, strict=True):
+        sensor = CAMERA_SENSOR, numbering.cameras[photo.camera]
+        rigs[ids.rig] = struct.pack("<IIiI", ids.rig, 1, *sensor)
+        records.append(struct.pack("<II7dIiIQ", ids.frame, ids.rig, *pose, 1, *sensor, image_id))
+    return {
+        "rigs.bin": b"".join([struct.pack("<Q", len(rigs)), *rigs.values()]),
+        "frames.bin": b"".join([struct.pack("<Q", len(records)), *records]),
+    }
+
+
+def _points(model: Model, numbering: Numbering, with_errors: bool) -> bytes:
     count = len(model.points)
     lengths = np.bincount(model.observations.track, minlength=count)
     table = np.empty(count, POINT)
@@ -63,9 +84,9 @@ def _points(model: Model, keypoint: Ints, with_errors: bool) -> bytes:
     table["rgb"] = _GREY if model.colors is None else model.colors
     table["error"] = np.nan_to_num(model.point_errors_px, posinf=_NO_ERROR) if with_errors else _NO_ERROR
     table["length"] = lengths
-    elements = np.empty(len(keypoint), TRACK_ELEMENT)
-    elements["image_id"] = model.observations.image + 1
-    elements["keypoint"] = keypoint
+    elements = np.empty(len(model.observations), TRACK_ELEMENT)
+    elements["image_id"] = np.array(numbering.images, np.uint32)[model.observations.image]
+    elements["keypoint"] = numbering.keypoint
 
     # In the file, each point's fixed part is followed by its track.
     run_bytes = np.column_stack([np.full(count, POINT.itemsize), lengths * TRACK_ELEMENT.itemsize])

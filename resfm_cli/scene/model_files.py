@@ -47,7 +47,8 @@ def read_model(path: Path) -> Model:
 def write_model(model: Model, folder: Path, *, with_errors: bool = True) -> None:
     """Write cameras.bin, images.bin and points3D.bin, in place and one after the other.
 
-    Each id is the index plus one. Copies of photos follow the others, posed but without observations.
+    Ids are those of the model's numbering, which may add rigs.bin and frames.bin, or else the index plus one.
+    Copies of photos follow the others, posed but without observations.
     """
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
