@@ -1,6 +1,7 @@
 """What people bring, taken all the way to a model."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pymap3d
@@ -140,6 +141,7 @@ def test_video_gives_frames_and_one_camera(resfm, town, tmp_path):
     result = compared(tmp_path / "out", town, frames)
     assert result.registered == PHOTOS and result.rotation_mean_deg < 0.3
     assert len(opened(tmp_path / "out").cameras) == 1 and "sequential" in done.stderr
+    assert f"{Path('out/images')} (the video's frames)" in done.stderr
     assert resfm("export", "out", "splat", "--format", "splat").code == 0
 
 
@@ -147,7 +149,8 @@ def test_video_from_a_tripod_exits_1_with_a_report(resfm, town, tmp_path):
     encode(tmp_path / "clip.mp4", pictures_of(town)[:1] * 10)
     done = resfm("reconstruct", "clip.mp4", "out")
     assert "stood still" in error_line(done, 1) and "0 of 0" not in done.stderr
-    assert "stood still" in (tmp_path / "out" / "report.html").read_text()
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "stood still" in page and "0 of 0 photos" not in page and "Failed: No model was made" in page
 
 
 def test_colmap_s_database_is_mapped_and_left_alone(resfm, town, tmp_path):

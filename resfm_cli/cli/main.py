@@ -9,7 +9,7 @@ import traceback
 from contextlib import suppress
 from typing import NoReturn
 
-from resfm_cli.cli.terminal import say, say_last
+from resfm_cli.cli.terminal import say, say_last, tolerate_code_pages
 from resfm_cli.scene.allocator import tune_allocator
 from resfm_cli.scene.errors import ResfmError
 from resfm_cli.scene.scratch import remove_scratch_folders
@@ -21,6 +21,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its pools would only be started to be limited.
     # A virtual machine hands free large pages to its host, and one costs 15 times more to get back.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    tolerate_code_pages()
     tune_allocator()
     gc.set_threshold(100_000)  # The usual 700 spends a tenth of the imports on finding nothing.
     _catch_termination()

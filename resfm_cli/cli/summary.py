@@ -28,6 +28,9 @@ _FOCAL_SOURCES = {
 
 
 def print_run(report: "Report", out: Path, quiet: bool) -> None:
+    from resfm_cli.output.shell import export_command
+    from resfm_cli.photos.video import is_video
+
     low = report.registered < _LOW_SHARE * report.photo_count
     if not quiet or low or report.verdict != "good":
         model = report.models[0]
@@ -54,11 +57,15 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
             "frame",
             f"metres, east-north-up; a median {frame.gps_residual_m:.1f} m from {frame.gps_photos} GPS fixes",
         )
+    _row("error", "a mean over observations; COLMAP's model_analyzer takes it over points")
     _print_work(report)
+    if report.images and is_video(Path(report.input)):
+        _row("images", f"{out / 'images'} (the video's frames)")
     _row("model", str(out / report.models[0].path))
     for model in report.models[1:]:
         _row("", f"{out / model.path} ({model.photos} photos, {model.verdict})")
     _row("report", str(out / "report.html"))
+    _row("next", export_command(report, out))
 
 
 def print_failed_run(report: "Report", out: Path) -> None:
@@ -72,6 +79,8 @@ def print_failed_run(report: "Report", out: Path) -> None:
 def _print_work(report: "Report") -> None:
     if report.pair_choice:
         _row("pairs", f"{report.pair_choice}: {report.pairs_verified:,} of {report.pairs_tried:,} verified")
+    if report.network:
+        _row("device", f"network on {report.network.device}")
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in report.seconds.items())
     _row("seconds", f"{sum(report.seconds.values()):.1f} ({stages})")
 

@@ -1,5 +1,7 @@
-"""Lines on stderr."""
+"""Lines on stderr, and text that any code page can show."""
 
+import codecs
+import io
 import os
 import sys
 from contextlib import suppress
@@ -7,6 +9,22 @@ from contextlib import suppress
 _STYLES = {"good": "1;32", "doubtful": "1;33", "failed": "1;31"}
 _ERASE_BAR_AND_SHOW_CURSOR = "\r\x1b[2K\x1b[?25h"
 _STDERR = 2
+_STAND_INS = {"×": "x", "°": "deg"}
+
+
+def tolerate_code_pages() -> None:
+    """On Windows a pipe or a file gets the local code page, and a character outside it would raise."""
+    codecs.register_error("resfm-stand-in", _stand_in)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="resfm-stand-in")
+
+
+def _stand_in(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    lacking = error.object[error.start]
+    return _STAND_INS.get(lacking) or lacking.encode("unicode_escape").decode(), error.start + 1
 
 
 def plain(text: str) -> str:

@@ -3,12 +3,12 @@
 import html
 import json
 import re
-import shlex
 from importlib.util import find_spec
 from pathlib import Path
 
 from resfm_cli.output.page_data import Evidence, page_data
 from resfm_cli.output.report import Report
+from resfm_cli.output.shell import export_command
 from resfm_cli.scene.ahead import NOTHING_AHEAD, Ahead
 from resfm_cli.scene.atomic import write_atomically
 
@@ -22,11 +22,18 @@ _SCRIPTS = ("common.js", "summary.js", "viewer.js", "charts.js", "photos.js", "m
 def write_page(
     report: Report, evidence: Evidence, out: Path, threads: int, ahead: Ahead = NOTHING_AHEAD
 ) -> None:
-    run = out.absolute()
-    command = shlex.join(["resfm", "export", str(run), f"{run}-splat", "--format", "splat"])
-    content = {**page_data(report, evidence, threads, ahead), "exportCommand": command}
+    placed = (
+        f"{report.registered:,} of {report.photo_count:,} photos placed"
+        if report.photo_count
+        else "No model was made"  # The run stopped before it had any photos.
+    )
+    content = {
+        **page_data(report, evidence, threads, ahead),
+        "headline": placed,
+        "exportCommand": export_command(report, out),
+    }
     data = json.dumps(content, separators=(",", ":"), allow_nan=False)
-    headline = f"{report.verdict.capitalize()}: {report.registered} of {report.photo_count} photos placed"
+    headline = f"{report.verdict.capitalize()}: {placed}"
     parts = {
         b"headline": html.escape(headline).encode(),
         b"style": (_ASSETS / "page.css").read_bytes(),

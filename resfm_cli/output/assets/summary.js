@@ -4,7 +4,7 @@ function showSummary() {
   find("header").className = report.verdict;
   find("#input").textContent = report.input;
   find("#verdict").textContent = { good: "✓ Good", doubtful: "! Doubtful", failed: "✕ Failed" }[report.verdict];
-  find("#headline").textContent = `${count(report.registered)} of ${count(report.photo_count)} photos placed`;
+  find("#headline").textContent = data.headline;
   find("#share").style.setProperty("--share", `${(100 * report.registered) / (report.photo_count || 1)}%`);
   showAdvice();
 
@@ -37,9 +37,11 @@ function showAdvice() {
   explain(report.reasons, report.verdict, "");
   report.models.forEach((model, index) => explain(model.reasons, model.verdict, index ? `Model ${index}: ` : ""));
   if (report.verdict !== "failed" && report.models.length) {
-    const lead = report.verdict === "good" ? "Next, train a splat: " : "If the view below looks right: ";
+    const next = report.images ? "Next, train a splat: " : "Next, export the points: ";
+    const others = report.images ? " Other formats: nerfstudio, openmvs, ply." : " The formats splat, nerfstudio and openmvs need --images.";
+    const lead = report.verdict === "good" ? next : "If the view below looks right: ";
     advise("", element("b", {}, lead), element("code", {}, data.exportCommand),
-      element("small", {}, " Other formats: nerfstudio, openmvs, ply."));
+      element("small", {}, others));
   }
 }
 

@@ -1,6 +1,5 @@
 """The steps of an export, in order."""
 
-import shlex
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, get_args
@@ -13,6 +12,7 @@ from resfm_cli.output.exports.names import safe_stems
 from resfm_cli.output.exports.photo_files import PhotoFiles, find_sources, write_photos
 from resfm_cli.output.exports.ply import save_cloud
 from resfm_cli.output.exports.undistortion import undistorted_model
+from resfm_cli.output.shell import command_line
 from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import Album
@@ -29,7 +29,7 @@ class ExportResult:
     photos: int  # How many were written.
     points: int
     notes: list[str]
-    next_command: str  # Quoted for a POSIX shell.
+    next_command: str  # Quoted for a POSIX shell, or on Windows for the user's.
 
 
 def export_model(
@@ -51,7 +51,7 @@ def export_model(
             path = dest if dest.suffix.lower() == ".ply" and not dest.is_dir() else dest / "points.ply"
             refuse_inside(path.parent, inputs)
             save_cloud(model, path)
-            return ExportResult(path, 0, len(model.points), [], shlex.join(["meshlab", str(path)]))
+            return ExportResult(path, 0, len(model.points), [], command_line(["meshlab", path]))
         if images is None:
             raise InputError(f"The {format} export needs the photos: name their folder with --images.")
         return _export_folder(model, images, masks, Destination(dest, inputs), format, threads, progress)
@@ -105,7 +105,7 @@ def _export_folder(
             f"{len(strays)} other file(s) in {destination.folder}, such as {strays[0]}, may be read as part "
             "of this export: move them away first."
         )
-    command = layout.next_command(shlex.quote(str(destination.folder)), masked > 0)
+    command = layout.next_command(destination.folder, masked > 0)
     return ExportResult(destination.folder, len(files), len(model.points), notes, command)
 
 

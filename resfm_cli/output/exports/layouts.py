@@ -6,6 +6,7 @@ from pathlib import Path
 
 from resfm_cli.output.exports.ply import cloud_bytes
 from resfm_cli.output.exports.transforms import transforms_json
+from resfm_cli.output.shell import change_folder, command_line
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.model_files import write_model
 
@@ -18,7 +19,7 @@ _PREFERRED = ("cameras.txt", "images.txt", "points3D.txt", "rigs.txt", "frames.t
 class Layout:
     model_files: tuple[str, ...]
     write_model: Callable[[Model, Path, list[str | None]], None]  # Also given each photo's mask file.
-    next_command: Callable[[str, bool], str]  # From the quoted folder, and whether there are masks.
+    next_command: Callable[[Path, bool], str]  # From the folder, and whether there are masks.
     mask_note: str
     mask_name: str = "masks{suffix}/{stem}.png"
     mask_as_alpha: bool = False
@@ -43,16 +44,17 @@ def _write_openmvs(model: Model, folder: Path, mask_paths: list[str | None]) -> 
     write_model(model, folder / "sparse")
 
 
-def _openmvs_command(folder: str, masked: bool) -> str:
-    densify = "DensifyPointCloud scene.mvs" + (" --ignore-mask-label 0" if masked else "")
-    return f"cd {folder} && InterfaceCOLMAP -i . -o scene.mvs && {densify}"
+def _openmvs_command(folder: Path, masked: bool) -> str:
+    convert = ["InterfaceCOLMAP", "-i", ".", "-o", "scene.mvs"]
+    densify = ["DensifyPointCloud", "scene.mvs", *(["--ignore-mask-label", "0"] if masked else [])]
+    return command_line(change_folder(folder), convert, densify)
 
 
 LAYOUTS = {
     "splat": Layout(
         model_files=tuple(f"sparse/0/{name}" for name in (*_BINARY, "points3D.ply")),
         write_model=_write_splat,
-        next_command=lambda folder, masked: f"python train.py -s {folder}",
+        next_command=lambda folder, masked: command_line(["opensplat", folder]),
         mask_note="3D Gaussian Splatting reads them as alpha and Brush from masks/; gsplat ignores them.",
         mask_as_alpha=True,
         shadowing_files=tuple(f"sparse/0/{name}" for name in _PREFERRED),
@@ -62,7 +64,7 @@ LAYOUTS = {
     "nerfstudio": Layout(
         model_files=("transforms.json", "sparse_pc.ply"),
         write_model=_write_nerfstudio,
-        next_command=lambda folder, masked: f"ns-train splatfacto --data {folder}",
+        next_command=lambda folder, masked: command_line(["ns-train", "splatfacto", "--data", folder]),
         mask_note="nerfstudio needs one for every photo, so any others got a white one.",
     ),
     "openmvs": Layout(
