@@ -93,6 +93,18 @@ def test_model_of_a_minority_is_doubtful_and_loud_even_when_quiet(resfm, photos,
     assert "WARNING" in done.stderr
 
 
+def test_strict_exits_1_on_a_doubtful_model_and_still_writes_it(resfm, photos, finished_out):
+    assert resfm("reconstruct", photos, finished_out, "--strict").code == 0
+    add_strangers(photos, PHOTOS + 1)
+    shutil.rmtree(finished_out / "sparse")
+    done = resfm("reconstruct", photos, finished_out, "--strict")
+    assert "--strict" in error_line(done, 1) and "Doubtful: " in done.stderr and "Failed" not in done.stderr
+    assert report_of(finished_out)["verdict"] == "doubtful" and len(opened(finished_out).images) == PHOTOS
+    with pytest.raises(resfm_cli.ReconstructionError) as raised:
+        resfm_cli.reconstruct(photos, finished_out, strict=True)
+    assert raised.value.report.verdict == "doubtful"
+
+
 def test_two_scenes_give_two_models_with_the_largest_first(resfm, town, photos, finished_out, tmp_path):
     render_scene(tmp_path / "other", photos=4, size=SIZE, seed=7)
     for photo in (tmp_path / "other" / "images").iterdir():

@@ -61,6 +61,7 @@ def reconstruct(
         float,
         Option(metavar="SHARE", help="Exit 1 when the largest model holds a smaller share of the photos."),
     ] = 0.0,
+    strict: Annotated[bool, Option("--strict", help="Exit 1 unless the verdict is good.")] = False,
     seed: flags.Seed = 0,
     threads: flags.Threads = None,
     quiet: flags.Quiet = False,
@@ -84,13 +85,17 @@ def reconstruct(
                 masks=masks,
                 cluster=cluster,
                 min_registered=min_registered,
+                strict=strict,
                 seed=seed,
                 threads=threads,
                 progress=progress,
             )
     except ReconstructionError as error:
         if error.report and not quiet:
-            summary.print_failed_run(error.report, out)
+            if error.report.models:  # Refused by --strict alone.
+                summary.print_run(error.report, out, quiet)
+            else:
+                summary.print_failed_run(error.report, out)
         raise
     summary.print_run(report, out, quiet)
 

@@ -56,6 +56,7 @@ def reconstruct(
     masks: StrPath | None = None,
     cluster: str | None = None,
     min_registered: float = 0.0,
+    strict: bool = False,
     seed: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -63,7 +64,7 @@ def reconstruct(
     """Reconstruct a photo folder, a video, a tracks file or a COLMAP database into `out`.
 
     Raises InputError for unusable input, and ReconstructionError, with the report in its `report`,
-    when no model can be trusted.
+    when no model can be trusted. With `strict` a doubtful model raises too, after it is written.
     """
     options = resolve_options(preset, config, epochs=epochs, weights=weights, device=device, pairs=pairs)
     seed, threads = checked_seed(seed), thread_count(threads)
@@ -82,9 +83,13 @@ def reconstruct(
         report = run_reconstruction(
             request, Path(out), preset, options, min_registered, seed, threads, network, Clock(progress)
         )
+    reasons = " ".join(f"{each.message} {each.remedy}".strip() for each in report.reasons)
     if report.verdict == "failed":
+        raise ReconstructionError(reasons, report)
+    if strict and report.verdict != "good":
         raise ReconstructionError(
-            " ".join(f"{each.message} {each.remedy}".strip() for each in report.reasons), report
+            f"The model was written, but it is {report.verdict} and --strict asks for a good one. {reasons}",
+            report,
         )
     return report
 
