@@ -9,10 +9,10 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed-$(firstword $(shell sed '/^\[tool\./,$$d' pyproject.toml | cksum))
 
 .DEFAULT_GOAL := help
-.PHONY: help venv torch demo test lint bench train profile clean
+.PHONY: help venv torch demo test lint bench bench-hard train profile clean
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' Makefile
 
 venv: $(INSTALLED) ## Install resfm and the developer tools in .venv
 
@@ -57,6 +57,9 @@ lint: venv ## Check style, types and the direction of imports
 
 bench: venv ## Compare with COLMAP; ARGS go to benchmarks.compare
 	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+bench-hard: venv ## Check poses and verdicts on hard cases; ARGS go to benchmarks.hard
+	$(BIN)/python -m benchmarks.hard $(ARGS)
 
 train: venv ## Make the training data and train both networks (an hour)
 	$(BIN)/python -m benchmarks.training_data
