@@ -75,7 +75,7 @@ def test_kernels_give_the_same_matches(kernel, options):
 
 
 @pytest.mark.parametrize("options", [FAST, EXACT], ids=["cells", "exact"])
-@pytest.mark.parametrize("limits", [{}, {"_MOST_SCORES": 5000, "_MOST_SLOTS": 9000}], ids=["whole", "split"])
+@pytest.mark.parametrize("limits", [{}, {"_MOST_SCORES": 5000, "_MOST_SLOTS": 2000}], ids=["whole", "split"])
 def test_a_batch_of_unlike_photos_gives_what_each_gives_alone(options, limits, monkeypatch):
     for name, limit in limits.items():
         monkeypatch.setattr(torch_kernel, name, limit)
@@ -95,7 +95,7 @@ def test_more_pairs_in_a_batch_take_no_more_operations():
             self.calls += 1
             return function(*args, **kwargs or {})
 
-    first, second = rendered()[1][:2]
+    first, second = (described(random_descriptors(8192, seed)) for seed in (0, 1))
     queries, held, calls = Searcher(first, FAST).queries, Held.of(second.by_cell, "cpu"), []
     for pairs in (1, 48):
         with Counting() as counting:

@@ -39,7 +39,8 @@ def search_with_torch(queries: Layout, photos: Sequence[Held]) -> list[Nearest]:
     device = photos[0].bias.device
     sources = torch.tensor(queries.descriptors, device=device).float()
     slots = torch.tensor(copies.reshape(queries.count, -1), device=device)
-    size = max(_MOST_SLOTS // max(len(sources), *(len(each.bias) for each in photos)), 1)
+    # A query's results take under an eighth of the memory of a stored descriptor.
+    size = max(_MOST_SLOTS // max(len(sources) // 8, *(len(each.bias) for each in photos)), 1)
     found = [
         _best_of_cells(_search_cells(sources, queries.bounds, photos[start : start + size]), slots)
         for start in range(0, len(photos), size)
