@@ -1,3 +1,7 @@
+import errno
+import io
+import os
+import struct
 from fractions import Fraction
 from pathlib import Path
 
@@ -14,26 +18,40 @@ from tests.pictures import encoded, texture, write
 
 WALL = texture(0, (640, 128), 5)
 COARSE = VideoOptions(motion=0.06)
+TURN = Image.Transpose
+
+pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:resfm_cli")
 
 
 def pan(offsets):
     return [WALL.crop((offset, 0, offset + 192, 128)) for offset in offsets]
 
 
-def encode(path, images, codec="libx264", pixels="yuv420p", times=None, rotation=0, stretch=1, **options):
+def encode(path, images, codec="libx264", pixels="yuv420p", times=None, stretch=1, x264="", **options):
     with av.open(str(path), "w", container_options=options) as container:
-        quiet = {"x265-params": "log-level=none"} if codec == "libx265" else {}
-        stream = container.add_stream(codec, 30, options={"crf": "18", "preset": "ultrafast", **quiet})
-        stream.width, stream.height, stream.pix_fmt = *images[0].size, pixels
-        stream.codec_context.sample_aspect_ratio = Fraction(stretch)
-        if rotation:
-            stream.set_display_rotation(rotation)
+        extra = {"x265-params": "log-level=none"} if codec == "libx265" else {"x264-params": x264}
+        stream = container.add_stream(codec, 30, options={"crf": "18", "preset": "ultrafast", **extra})
+        encoder = stream.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = images[0].width, images[0].height, pixels
+        encoder.sample_aspect_ratio = Fraction(stretch)
         for image, time in zip(images, times or range(len(images)), strict=True):
-            frame = av.VideoFrame.from_image(image)
+            frame = image if isinstance(image, av.VideoFrame) else av.VideoFrame.from_image(image)
             frame.pts, frame.time_base = time, Fraction(1, 30)
             container.mux(stream.encode(frame))
         container.mux(stream.encode())
     return path
+
+
+def patch_box(video, box, offset, *numbers):
+    """Overwrite 32-bit fields in a MOV's box, counting bytes from the end of its name."""
+    data = bytearray(video.read_bytes())
+    struct.pack_into(f">{len(numbers)}i", data, data.index(box, data.index(b"moov")) + 4 + offset, *numbers)
+    return write(video, data)
+
+
+def difference(frame, expected, mode="L"):
+    assert frame.size == expected.size
+    return np.abs(np.asarray(frame.convert(mode), float) - np.asarray(expected.convert(mode))).mean()
 
 
 def kept(video, options=COARSE):
@@ -51,7 +69,10 @@ def contents(folder):
 
 @pytest.fixture(scope="module")
 def clip(tmp_path_factory):
-    return encode(tmp_path_factory.mktemp("video") / "a: clip.mp4", pan(range(0, 200, 5)))
+    return encode(
+        tmp_path_factory.mktemp("video") / ("a clip.mp4" if os.name == "nt" else "a: clip.mp4"),
+        pan(range(0, 200, 5)),
+    )
 
 
 def test_videos_are_told_by_content_then_by_name(clip, tmp_path):
@@ -80,18 +101,84 @@ def test_blurred_and_blank_frames_are_passed_over(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "shown"),
     [
-        ({"rotation": -90}, lambda image: image.transpose(Image.Transpose.ROTATE_270)),
-        ({"rotation": 180}, lambda image: image.transpose(Image.Transpose.ROTATE_180)),
         ({"codec": "libx265", "pixels": "yuv420p10le"}, lambda image: image),
         ({"stretch": Fraction(4, 3)}, lambda image: image.resize((256, 128))),
     ],
-    ids=["upright", "upside down", "10-bit HEVC", "wide pixels"],
+    ids=["10-bit HEVC", "wide pixels"],
 )
 def test_frames_look_as_in_a_player(settings, shown, tmp_path):
     images = pan(range(0, 80, 20))
-    frame, expected = first_frame(encode(tmp_path / "a.mov", images, **settings)), shown(images[0])
-    assert frame.size == expected.size
-    assert np.abs(np.asarray(frame.convert("L"), float) - np.asarray(expected.convert("L"))).mean() < 6
+    assert difference(first_frame(encode(tmp_path / "a.mov", images, **settings)), shown(images[0])) < 6
+
+
+@pytest.mark.parametrize(
+    ("matrix", "turn"),
+    [
+        ((0, 1, -1, 0), TURN.ROTATE_270),
+        ((-1, 0, 0, -1), TURN.ROTATE_180),
+        ((0, -1, 1, 0), TURN.ROTATE_90),
+        ((-1, 0, 0, 1), TURN.FLIP_LEFT_RIGHT),
+        ((1, 0, 0, -1), TURN.FLIP_TOP_BOTTOM),
+        ((0, 1, 1, 0), TURN.TRANSPOSE),
+        ((0, -1, -1, 0), TURN.TRANSVERSE),
+        ((0, 0, 0, 0), None),
+    ],
+)
+def test_the_display_matrix_turns_and_mirrors(matrix, turn, tmp_path):
+    images = pan(range(0, 80, 20))
+    a, b, c, d = (each << 16 for each in matrix)
+    video = patch_box(encode(tmp_path / "a.mov", images), b"tkhd", 40, a, b, 0, c, d)
+    assert difference(first_frame(video), images[0] if turn is None else images[0].transpose(turn)) < 6
+
+
+@pytest.mark.parametrize("full_range", [False, True])
+def test_a_ycgco_clip_keeps_its_colours(full_range, tmp_path):
+    def ycgco(image):
+        planes = np.asarray(image) @ np.array([[1, 2, 1], [-1, 2, -1], [2, 0, -2]]).T / 4
+        scale, black = (1, 0) if full_range else (np.array([219, 224, 224]) / 255, 16)
+        planes = (planes * scale + (black, 128, 128)).round().clip(0, 255).astype(np.uint8)
+        return av.VideoFrame.from_ndarray(planes.transpose(2, 0, 1).copy(), "yuv444p")
+
+    images, tags = pan(range(0, 80, 20)), f"colormatrix=YCgCo:fullrange={'on' if full_range else 'off'}"
+    video = encode(tmp_path / "a.mp4", list(map(ycgco, images)), pixels="yuv444p", x264=tags)
+    assert difference(first_frame(video), Image.open(io.BytesIO(encoded(images[0]))), "RGB") < 4
+
+
+@pytest.mark.parametrize("matrix", ["YCgCo", "bt2020c", "smpte2085", "chroma-derived-nc", "ICtCp", "GBR"])
+def test_rare_colour_matrices_give_frames(matrix, tmp_path):
+    images = [each.convert("L").convert("RGB") for each in pan(range(0, 80, 20))]
+    video = encode(tmp_path / "a.mp4", images, x264=f"colormatrix={matrix}")
+    assert difference(first_frame(video), images[0]) < 6
+
+
+def test_a_failed_conversion_blames_the_video_and_not_the_disk(clip, tmp_path, monkeypatch):
+    class Refusing:
+        def reformat(self, *_, **__):
+            raise av.error.OSError(errno.ENOTSUP, "Operation not supported")
+
+    monkeypatch.setattr("resfm_cli.photos.video_reader.VideoReformatter", Refusing)
+    with pytest.raises(InputError, match=r"yuv420p.*convert it to H\.264"):
+        extract_frames(clip, tmp_path, COARSE, SILENT)
+
+
+def test_metadata_that_is_not_utf_8_is_no_obstacle(tmp_path):
+    video = encode(tmp_path / "a.mov", pan(range(0, 80, 20)))
+    assert b"VideoHandler" in video.read_bytes()
+    assert len(kept(write(video, video.read_bytes().replace(b"VideoHandler", b"Vid\xe9oHandler")))) == 4
+
+
+@pytest.mark.parametrize(("first", "count"), [(0, 30), (25, 30), (50, 30)])
+def test_a_trimmed_mov_is_whole_until_it_is_cut_short(first, count, tmp_path):
+    """Trimming without encoding again keeps every frame, and an edit list says which to show."""
+    video = encode(tmp_path / "a.mov", pan(range(0, 400, 5)), x264="keyint=10", movflags="faststart")
+    with av.open(str(video)) as container:
+        ticks = round(1 / (30 * container.streams.video[0].time_base))
+        middle = list(container.demux())[first + count // 2].pos
+    patch_box(video, b"elst", 8, count * 1000 // 30, first * ticks)
+    (note,) = extract_frames(video, tmp_path / "whole", COARSE, SILENT).notes
+    assert f"the video's {count} frames" in note
+    write(video, video.read_bytes()[:middle])
+    assert "cut short" in extract_frames(video, tmp_path / "cut", COARSE, SILENT).notes[-1]
 
 
 @pytest.mark.parametrize(("name", "options"), [("a.mp4", {"movflags": "faststart"}), ("a.mkv", {})])

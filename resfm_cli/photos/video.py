@@ -12,6 +12,7 @@ from resfm_cli.scene.arrays import evenly
 from resfm_cli.scene.errors import InputError, ReconstructionError
 from resfm_cli.scene.progress import Progress
 
+_REVISION = 2  # Raised when the same video would give other frames or notes, so that old ones are replaced.
 _FEW_FRAMES = 12  # With fewer than this, a second pass takes frames that lie closer together.
 
 
@@ -41,7 +42,7 @@ def extract_frames(video: Path, folder: Path, options: VideoOptions, progress: P
     """Write the chosen frames upright to `folder`, unless it holds them already."""
     try:
         with video.open("rb") as file:
-            key = hashlib.file_digest(file, "sha256").hexdigest() + json.dumps(asdict(options))
+            key = hashlib.file_digest(file, "sha256").hexdigest() + json.dumps([_REVISION, asdict(options)])
     except OSError as error:
         raise InputError(f"{printable(video)} cannot be read ({error.strerror}); check the path") from error
     try:
