@@ -76,6 +76,37 @@ def test_a_false_fix_is_ignored(flaw):
     assert tags_of(exif_bytes(**FIX | flaw)).gps is None
 
 
+def test_fixes_at_zero_are_named(tmp_path):
+    add_photos(tmp_path, "1.jpg", **FIX)
+    add_photos(tmp_path, "2.jpg|3.jpg", **FIX | {"GPSLatitude": (0, 0, 0), "GPSLongitude": (0, 0, 0)})
+    folder = scan_folder(add_photos(tmp_path, "4.jpg"))
+    assert [photo.gps is None for photo in folder.album.photos] == [False, True, True, True]
+    assert folder.notes == ["The GPS position of 2 photos is 0°, 0°, and is not used: 2.jpg, 3.jpg."]
+
+
+@pytest.mark.parametrize(
+    ("zoomed", "other", "focal_px"),
+    [
+        ({}, PHONE, 144),
+        ({"FocalLengthIn35mmFilm": 54}, PHONE, 144),
+        ({}, PHONE | {"DigitalZoomRatio": Ratio(3)}, 144),
+        ({"Make": "Apple", "FocalLengthIn35mmFilm": 54}, {}, 144),
+        ({"DigitalZoomRatio": Ratio(102, 100)}, {}, 72),
+        ({}, {}, None),
+        ({}, PHONE | {"FocalLength": Ratio(9)}, None),
+        ({"FocalLengthIn35mmFilm": 0, **SENSOR}, {}, None),
+    ],
+    ids=["left out", "included", "two zooms", "iPhone", "slight", "unknown", "other lens", "sensor"],
+)
+def test_digital_zoom_counts_once_or_the_focal_length_is_estimated(zoomed, other, focal_px, tmp_path):
+    add_photos(tmp_path, "1.jpg|2.jpg", **PHONE | {"DigitalZoomRatio": Ratio(2)} | zoomed)
+    folder = scan_folder(add_photos(tmp_path, "3.jpg", **other))
+    camera = folder.album.cameras[0]
+    assert camera.focal_source == ("exif" if focal_px else "guess")
+    assert camera.focal_px == pytest.approx(focal_px or 1.2 * 96, rel=0.01)
+    assert any("digital zoom" in note for note in folder.notes) == (focal_px is None)
+
+
 @given(st.lists(st.tuples(st.integers(6, 250), st.integers(0, 255)), max_size=8))
 def test_damaged_exif_gives_only_sound_values(edits):
     exif = bytearray(exif_bytes(**PHONE | SENSOR, **FIX, Orientation=6))

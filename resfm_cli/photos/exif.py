@@ -23,6 +23,7 @@ class Tags:
     pixels_per_mm: float | None = None  # On the sensor, for a photo of `recorded_size`.
     recorded_size: tuple[float, float] | None = None  # Editors often leave it as the camera wrote it.
     gps: tuple[float, float, float] | None = None
+    gps_at_zero: bool = False  # Some devices write 0°, 0° when they have no fix.
 
 
 def read_tags(image: Image.Image) -> Tags:
@@ -43,6 +44,8 @@ def read_tags(image: Image.Image) -> Tags:
     width, height = positive(Base.ExifImageWidth), positive(Base.ExifImageHeight)
     resolution = positive(Base.FocalPlaneXResolution)
     unit_mm = _UNIT_MM.get(int(positive(Base.FocalPlaneResolutionUnit) or 2))
+    position = _attempt(lambda: _position(exif.get_ifd(IFD.GPSInfo)))
+    at_zero = position is not None and position[:2] == (0, 0)
     return Tags(
         make=_text(value(Base.Make)),
         model=_text(value(Base.Model)),
@@ -52,7 +55,8 @@ def read_tags(image: Image.Image) -> Tags:
         digital_zoom=round(max(positive(Base.DigitalZoomRatio) or 1.0, 1.0), 2),
         pixels_per_mm=resolution / unit_mm if resolution and unit_mm else None,
         recorded_size=(width, height) if width and height else None,
-        gps=_attempt(lambda: _position(exif.get_ifd(IFD.GPSInfo))),
+        gps=None if at_zero else position,
+        gps_at_zero=at_zero,
     )
 
 
@@ -89,7 +93,7 @@ def _position(gps: Mapping[int, Any]) -> tuple[float, float, float] | None:
         return None
     north = _degrees(gps.get(GPS.GPSLatitude), _text(gps.get(GPS.GPSLatitudeRef)).upper().startswith("S"))
     east = _degrees(gps.get(GPS.GPSLongitude), _text(gps.get(GPS.GPSLongitudeRef)).upper().startswith("W"))
-    if not (abs(north) <= 90 and abs(east) <= 180) or north == east == 0:
+    if not (abs(north) <= 90 and abs(east) <= 180):
         return None
     metres = _number(gps.get(GPS.GPSAltitude))
     return north, east, -abs(metres) if _number(gps.get(GPS.GPSAltitudeRef)) in (1, 3) else metres

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +16,7 @@ _PLAUSIBLE = (0.22, 17.0)
 # The shapes that cameras and phones save. Any other was cropped later.
 _NATIVE_ASPECTS = (1, 8 / 7, 5 / 4, 4 / 3, 3 / 2, 16 / 10, 16 / 9, 17 / 9, 2, 19.5 / 9, 20 / 9)
 _ASPECT_TOLERANCE = 0.015
+_SLIGHT_ZOOM = 1.05  # EXIF focal lengths are no more exact than this.
 
 
 def guessed_focal_px(size: tuple[int, int], fisheye: bool) -> float:
@@ -22,9 +24,13 @@ def guessed_focal_px(size: tuple[int, int], fisheye: bool) -> float:
     return math.hypot(*size) / math.pi if fisheye else 1.2 * max(size)
 
 
-def exif_focal_px(tags: Tags, size: tuple[int, int]) -> float | None:
+def exif_focal_px(tags: Tags, size: tuple[int, int], others: Iterable[Tags] = ()) -> float | None:
+    """`others` are the tags of the other photos, which may show how the camera records digital zoom."""
     if was_cropped(tags, size):
         return None
+    if was_zoomed(tags):
+        zoomed = (_by_equivalent(tags, size) or 0) * (_zoom_left_out(tags, others) or 0)
+        return zoomed * max(size) if _PLAUSIBLE[0] <= zoomed <= _PLAUSIBLE[1] else None
     # Each gives a share of the long side, which a resize leaves as it is.
     for estimate in (_by_equivalent, _by_sensor):
         share = estimate(tags, size)
@@ -42,6 +48,26 @@ def was_cropped(tags: Tags, size: tuple[int, int]) -> bool:
     return not any(map(agrees, _NATIVE_ASPECTS))
 
 
+def was_zoomed(tags: Tags) -> bool:
+    return tags.digital_zoom > _SLIGHT_ZOOM
+
+
+def _zoom_left_out(tags: Tags, others: Iterable[Tags]) -> float | None:
+    """What the 35 mm equivalent must be multiplied by. Some makers count digital zoom in, and some do not."""
+    if not tags.focal_35mm:
+        return None
+    for other in others:
+        same_lens = (other.make, other.model, other.focal_mm) == (tags.make, tags.model, tags.focal_mm)
+        closer = tags.digital_zoom / other.digital_zoom
+        if not (same_lens and other.focal_35mm) or 1 / _SLIGHT_ZOOM <= closer <= _SLIGHT_ZOOM:
+            continue
+        if other.focal_35mm == tags.focal_35mm:
+            return tags.digital_zoom
+        if 1 / _SLIGHT_ZOOM <= other.focal_35mm * closer / tags.focal_35mm <= _SLIGHT_ZOOM:
+            return 1.0
+    return 1.0 if tags.make == "Apple" else None
+
+
 def _aspect(size: tuple[float, float]) -> float:
     return max(size) / min(size)
 
@@ -53,7 +79,7 @@ def _by_equivalent(tags: Tags, size: tuple[int, int]) -> float | None:
 
 
 def _by_sensor(tags: Tags, size: tuple[int, int]) -> float | None:
-    if not tags.focal_mm or tags.digital_zoom > 1:
+    if not tags.focal_mm:
         return None
     # The resolution belongs to the recorded size, even if the photo has been resized since.
     tagged_mm = max(tags.recorded_size or size) / tags.pixels_per_mm if tags.pixels_per_mm else 0.0

@@ -82,6 +82,10 @@ def scan_folder(
     notes = listing.notes + grouping.notes
     if copies := [f"{copy} = {photo.name}" for photo in photos for copy in photo.copies]:
         notes.append(f"{counted(len(copies), 'duplicate')} will share the original's pose: {some(copies)}.")
+    if zero := [header.name for header in originals if header.tags.gps_at_zero]:
+        notes.append(
+            f"The GPS position of {counted(len(zero), 'photo')} is 0°, 0°, and is not used: {some(zero)}."
+        )
     if videos:
         notes.append(
             f"Ignored {counted(len(videos), 'video')}: {some(videos)}. Give one as the input to use it."

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from resfm_cli.photos.calibration import fit_calibration, with_likeliest_size
-from resfm_cli.photos.focal import exif_focal_px, guessed_focal_px, was_cropped
+from resfm_cli.photos.exif import Tags
+from resfm_cli.photos.focal import exif_focal_px, guessed_focal_px, was_cropped, was_zoomed
 from resfm_cli.photos.formats import printable
 from resfm_cli.photos.headers import Header
 from resfm_cli.photos.wording import counted, some
@@ -68,12 +69,13 @@ def group_photos(headers: Sequence[Header], model: str, focal_px: float | None) 
         setting = (_device(header), tags.focal_mm, tags.focal_35mm, tags.digital_zoom)
         lenses[header.name if header.name in alone else setting].append(header)
 
+    settings = [members[0].tags for members in lenses.values()]
     cameras: list[Camera] = []
     index: dict[str, int] = {}
     distrusted: list[Header] = []
     for number, members in enumerate(lenses.values(), 1):
         first = members[0]
-        focal, source = _starting_focal(first, model, focal_px)
+        focal, source = _starting_focal(first, settings, model, focal_px)
         if source == "guess" and (first.tags.focal_mm or first.tags.focal_35mm):
             distrusted += members
         sizes = list(dict.fromkeys(header.size for header in members))
@@ -90,9 +92,11 @@ def group_photos(headers: Sequence[Header], model: str, focal_px: float | None) 
     return Grouping(cameras, [index[header.name] for header in headers], notes)
 
 
-def _starting_focal(header: Header, model: str, focal_px: float | None) -> tuple[float, FocalSource]:
+def _starting_focal(
+    header: Header, others: Sequence[Tags], model: str, focal_px: float | None
+) -> tuple[float, FocalSource]:
     if focal_px is None:
-        tagged = exif_focal_px(header.tags, header.size)
+        tagged = exif_focal_px(header.tags, header.size, others)
         return (tagged, "exif") if tagged else (guessed_focal_px(header.size, "FISHEYE" in model), "guess")
     # Outside this range a lens sees over 170° or under half a degree. Most likely these are millimetres.
     if not 0.04 <= focal_px / max(header.size) <= 120:
@@ -125,10 +129,13 @@ def _of_unknown_origin(headers: Sequence[Header]) -> set[str]:
 def _distrust_notes(headers: Sequence[Header]) -> list[str]:
     names: dict[str, list[str]] = defaultdict(list)
     for header in headers:
-        cropped = was_cropped(header.tags, header.size)
-        names["stale after a crop" if cropped else "implausible, or for an unknown sensor"].append(
-            header.name
-        )
+        if was_cropped(header.tags, header.size):
+            why = "stale after a crop"
+        elif was_zoomed(header.tags):
+            why = "uncertain because of digital zoom"
+        else:
+            why = "implausible, or for an unknown sensor"
+        names[why].append(header.name)
     return [
         f"The EXIF focal length of {counted(len(group), 'photo')} is {why}, and is not used: {some(group)}."
         for why, group in names.items()
