@@ -29,7 +29,8 @@ def find_chromium():
 
 class Browser:
     def __init__(self, profile):
-        flags = [*FLAGS, f"--user-data-dir={profile}", *(["--no-sandbox"] if os.geteuid() == 0 else [])]
+        is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+        flags = [*FLAGS, f"--user-data-dir={profile}", *(["--no-sandbox"] if is_root else [])]
         # Chromium reads commands from descriptor 3 and answers on 4.
         command = [
             "sh",

@@ -1,7 +1,6 @@
 """The program as a process: what it prints, where, and how it ends."""
 
 import os
-import pty
 import re
 import signal
 import subprocess
@@ -19,7 +18,7 @@ HIDE_CURSOR, SHOW_CURSOR = "\x1b[?25l", "\x1b[?25h"
 
 def on_terminal(*arguments, ctrl_c_at=None):
     """The exit code, and all that a terminal was sent."""
-    ours, theirs = pty.openpty()
+    ours, theirs = pytest.importorskip("pty", exc_type=ImportError).openpty()
     environment = {"PATH": os.defpath, "PYTHONPATH": os.pathsep.join(sys.path), "TERM": "xterm"}
     words, shown = [*RESFM, *map(str, arguments)], b""
     with subprocess.Popen(words, stderr=theirs, env=environment, preexec_fn=hear_ctrl_c) as process:

@@ -3,7 +3,6 @@
 import ctypes
 import errno
 import os
-import resource
 import shutil
 import sys
 
@@ -106,7 +105,9 @@ def respect_permissions():
         raise OSError("root's capabilities cannot be dropped")
 
 
-@pytest.mark.skipif(os.geteuid() == 0 and sys.platform != "linux", reason="root can write anywhere")
+@pytest.mark.skipif(
+    os.name == "nt" or (os.geteuid() == 0 and sys.platform != "linux"), reason="chmod cannot lock the folder"
+)
 @pytest.mark.parametrize("locked", ["**/*", "."])
 def test_read_only_folder_is_explained_before_any_work(locked, town, finished_out):
     before = model_bytes(finished_out)
@@ -120,6 +121,7 @@ def test_read_only_folder_is_explained_before_any_work(locked, town, finished_ou
 @pytest.mark.parametrize("room_bytes", [40_000, 1_000_000])
 def test_disk_that_fills_up_is_explained_and_the_next_run_mends_all(room_bytes, resfm, town, finished_out):
     """The first size ends the model's files, and the second the report's."""
+    resource = pytest.importorskip("resource")
     before = model_bytes(finished_out)
 
     def little_room():

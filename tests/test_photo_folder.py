@@ -105,7 +105,7 @@ def test_broken_and_raw_files_are_skipped_by_name(root):
     assert all(expected[name] in reason for name, reason in reasons(folder).items())
 
 
-@pytest.mark.skipif(os.geteuid() == 0, reason="root may read anything")
+@pytest.mark.skipif(os.name == "nt" or os.geteuid() == 0, reason="chmod cannot forbid reading")
 def test_a_file_without_permission_is_skipped(root):
     (add_photos(root, "4.jpg") / "4.jpg").chmod(0)
     assert "Permission denied" in reasons(scan_folder(root))["4.jpg"]
