@@ -3,16 +3,19 @@ VENV ?= .venv
 TORCH ?= 2.13.0
 SCENE ?= runs/demo/images
 ARGS ?=
+ENDS ?= oldest newest
+MATRIX ?= build/matrix
 
 BIN := $(VENV)/bin
+UV ?= $(BIN)/uv
 # Named after the package's metadata, so that a change of dependencies installs again and nothing else does.
 INSTALLED := $(VENV)/.installed-$(firstword $(shell sed '/^\[tool\./,$$d' pyproject.toml | cksum))
 
 .DEFAULT_GOAL := help
-.PHONY: help venv torch demo test lint bench bench-hard train profile clean
+.PHONY: help venv torch demo test test-matrix lint bench bench-hard train profile clean
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
 
 venv: $(INSTALLED) ## Install resfm and the developer tools in .venv
 
@@ -34,9 +37,12 @@ torch: | $(BIN)/pip
 		$(BIN)/pip install 'torch==$(TORCH)'; \
 	elif ! $(BIN)/pip install 'torch==$(TORCH)+cpu'; then \
 		echo "Taking the CPU build of torch from PyTorch's own index instead."; \
-		$(BIN)/pip install 'uv>=0.8' && \
+		$(BIN)/pip install 'uv>=0.12' && \
 		$(BIN)/uv pip install --python $(BIN)/python --torch-backend cpu 'torch==$(TORCH)'; \
 	fi
+
+$(BIN)/uv: | $(BIN)/pip
+	$(BIN)/pip install 'uv>=0.12'
 
 demo: venv ## Render a small town, reconstruct it and compare with the true poses
 	$(BIN)/python examples/demo.py runs/demo
@@ -48,6 +54,14 @@ runs/demo/images: | venv
 
 test: venv ## Run the tests; ARGS go to pytest
 	$(BIN)/pytest $(ARGS)
+
+test-matrix: | $(UV) ## Run the tests on the oldest Python and dependencies, then on the newest
+	@failed=; for end in $(ENDS); do \
+		UV=$(UV) .ci/environment $$end $(MATRIX)/$$end && \
+		$(UV) pip install --quiet --python $(MATRIX)/$$end/bin/python --no-deps --editable . && \
+		$(MATRIX)/$$end/bin/python -m pytest $(ARGS) || failed="$$failed $$end"; \
+	done; \
+	[ -z "$$failed" ] || { echo "Failed on:$$failed" >&2; exit 1; }
 
 lint: venv ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
