@@ -18,6 +18,7 @@ from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.graphs import components
 from resfm_cli.scene.parallel import in_threads
 from resfm_cli.scene.progress import Progress
+from resfm_cli.scene.shipped import code_version
 from resfm_cli.scene.synthetic.scenes import LAYOUTS, generate_scene
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.scene.tracks_file import read_tracks
@@ -55,7 +56,7 @@ def load_examples(
 
     def prepare(load: Callable[[], TrackedScene]) -> Example:
         scene, guided = load(), options.architecture.kind == "guided"
-        key = cache_key("example", scene, guided, options.observations_per_photo)
+        key = cache_key("example", code_version(), scene, guided, options.observations_per_photo)
         if stored := cache.get(key):
             return from_arrays(stored)
         example = example_of(scene, guided)

@@ -15,7 +15,12 @@ def shipped_file(name: str) -> Path:
 @cache
 def code_version() -> str:
     """A hash of the stages' source and of the search cells, so that an upgrade never reads a stale cache."""
-    package, digest = Path(__file__).resolve().parents[1], hashlib.sha256()
-    for path in [*sorted(package.glob("*/*.py")), shipped_file("sift-cells.safetensors")]:
+    return source_hash(Path(__file__).resolve().parents[1], shipped_file("sift-cells.safetensors"))
+
+
+def source_hash(package: Path, *others: Path) -> str:
+    digest = hashlib.sha256()
+    # Sorted as text, since Windows orders paths in another way, and a cluster compares the hashes.
+    for path in [*sorted(package.rglob("*.py"), key=Path.as_posix), *others]:
         digest.update(path.read_bytes())
     return digest.hexdigest()
