@@ -69,14 +69,14 @@ lint: venv ## Check style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: venv ## Compare with COLMAP; ARGS go to benchmarks.compare
-	$(BIN)/python -m benchmarks.compare $(ARGS)
+bench: venv ## Compare with COLMAP; ARGS go to benchmarks.system.compare
+	$(BIN)/python -m benchmarks.system.compare $(ARGS)
 
-bench-hard: venv ## Check poses and verdicts on hard cases; ARGS go to benchmarks.hard
-	$(BIN)/python -m benchmarks.hard $(ARGS)
+bench-hard: venv ## Check poses and verdicts on hard cases; ARGS go to benchmarks.system.hard
+	$(BIN)/python -m benchmarks.system.hard $(ARGS)
 
 train: venv ## Make the training data and train both networks (an hour)
-	$(BIN)/python -m benchmarks.training_data
+	$(BIN)/python -m tools.training_data
 	$(BIN)/resfm train examples/train-default.yaml
 	$(BIN)/resfm train examples/train-paper.yaml
 
@@ -88,4 +88,4 @@ profile: venv $(filter runs/demo/images,$(SCENE)) ## Draw runs/profile.svg, a fl
 
 clean: ## Delete the tools' caches; runs/ and .venv stay
 	rm -rf .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
-	find benchmarks examples resfm_cli tests -name __pycache__ -prune -exec rm -rf {} +
+	find benchmarks examples resfm_cli tests tools -name __pycache__ -prune -exec rm -rf {} +

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from resfm_cli.api import evaluate, export, label, reconstruct, tracks, train
+    from resfm_cli.estimators.evaluation import Evaluation
     from resfm_cli.output.report import Report
-    from resfm_cli.pipeline.commands import evaluate, export, label, reconstruct, tracks, train
-    from resfm_cli.scene.errors import InputError, ReconstructionError, ResfmError
-    from resfm_cli.scene.evaluation import Evaluation
-    from resfm_cli.scene.progress import Progress
+    from resfm_cli.util.errors import InputError, ReconstructionError, ResfmError
+    from resfm_cli.util.progress import Progress
 
 __all__ = [
     "Evaluation",
@@ -27,7 +27,7 @@ __all__ = [
     "train",
 ]
 
-_HOMES = {"Evaluation": "scene.evaluation", "Progress": "scene.progress", "Report": "output.report"}
+_HOMES = {"Evaluation": "estimators.evaluation", "Progress": "util.progress", "Report": "output.report"}
 
 
 def __dir__() -> list[str]:
@@ -38,5 +38,5 @@ def __getattr__(name: str) -> Any:
     """Load a name when it is first used, so that `resfm --help` imports none of the stages."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "scene.errors" if name.endswith("Error") else _HOMES.get(name, "pipeline.commands")
+    home = "util.errors" if name.endswith("Error") else _HOMES.get(name, "api")
     return getattr(import_module(f"{__name__}.{home}"), name)

@@ -1,9 +1,9 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from benchmarks.scenes import BENCH
+from benchmarks.harness.scenes import BENCH
 
-pytest_plugins = ["tests.runs", "tests.run_fixtures"]
+pytest_plugins = ["tests.support.runs", "tests.support.run_fixtures"]
 
 settings.register_profile(
     "quick",

@@ -1,1 +1,1 @@
-"""Triangulation, bundle adjustment, registration and the verdict."""
+"""From the network's cameras to a model: rounds of triangulation, bundle adjustment and PnP."""

@@ -1,77 +1,41 @@
-"""Place photos from the points that the others have made."""
+"""Poses for some of a photo set's photos, and the points that they make of its tracks."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from resfm_cli.adjustment.placement import Placement
-from resfm_cli.scene.arrays import Bools, Floats, evenly, members_of
-from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.poses import Poses
+from resfm_cli.estimators.bundle.ceres import BundleOptions, adjust_bundle
+from resfm_cli.estimators.triangulation import Triangulation, triangulate
+from resfm_cli.geometry.poses import Poses
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
-from resfm_cli.scene.triangulation import triangulate
-
-_MAX_ERROR_PX = 8.0
-_MIN_INLIER_SHARE = 0.25
-_MIN_ANGLE_DEG = 0.5
+from resfm_cli.util.arrays import Bools, Floats
 
 
-def register_photos(
-    placement: Placement, tracks: Tracks, wanted: Bools, min_inliers: int, seed: int
-) -> tuple[Placement, Bools]:
-    """Find the `wanted` photos' poses anew, without their say in the points. Also returns which worked."""
-    album, found = placement.album, np.zeros(len(wanted), bool)
-    trusted = tracks.in_long_tracks((placement.placed & ~wanted)[tracks.image], 2)
-    asks = wanted[tracks.image]
-    useful = (np.bincount(tracks.track, trusted) > 0) & (np.bincount(tracks.track, asks) > 0)
-    rows = useful[tracks.track] & (trusted | asks)
-    tracks = tracks.take(rows).renumbered()[0]
-    structure = triangulate(album, placement.poses, tracks, _MAX_ERROR_PX, trusted[rows])
-    asking = np.flatnonzero(asks[rows] & (structure.angle_deg > _MIN_ANGLE_DEG)[tracks.track])
+@dataclass(frozen=True)
+class Registration:
+    photo_set: PhotoSet
+    poses: Poses  # For every photo; meaningful where `placed`.
+    placed: Bools
 
-    rotation, translation, cameras = (
-        placement.poses.rotation.copy(),
-        placement.poses.translation.copy(),
-        [*album.cameras],
-    )
-    alone = np.bincount(album.lens_index)[album.lens_index] == 1
-    for image, members in members_of(tracks.image[asking]):
-        if len(members) < min_inliers:
-            continue
-        own = asking[members[evenly(len(members), 1000)]]
-        camera, limit_px = album.camera_of(image), _MAX_ERROR_PX * album.pixel_scale[image]
-        free_focal = bool(alone[image]) and not camera.fixed and not camera.fisheye
-        if free_focal and camera.focal_px > 0:  # A wrong pose has probably bent this lens.
-            camera = Camera.centred(
-                camera.model, camera.width, camera.height, camera.focal_px, camera.focal_source, camera.lens
-            )
-        pose, focal_px = _absolute_pose(
-            tracks.xy[own], structure.points[tracks.track[own]], camera, limit_px, free_focal, seed
-        )
-        if pose and pose["num_inliers"] >= max(min_inliers, _MIN_INLIER_SHARE * len(own)):
-            matrix = pose["cam_from_world"].matrix()
-            rotation[image], translation[image], found[image] = matrix[:, :3], matrix[:, 3], True
-            if free_focal:
-                cameras[album.photos[image].camera] = camera.with_focal(focal_px)
-    poses = Poses(rotation, translation)
-    return replace(
-        placement, album=album.with_cameras(cameras), poses=poses, placed=placement.placed | found
-    ), found
+    def triangulated(self, tracks: Tracks, max_error_px: float) -> tuple[Tracks, Triangulation]:
+        """The tracks as the placed photos see them, and their points."""
+        seen = tracks.take(tracks.in_long_tracks(self.placed[tracks.image], 2)).renumbered()[0]
+        return seen, triangulate(self.photo_set, self.poses, seen, max_error_px)
 
+    def with_points(self, tracks: Tracks, points: Floats, rows: Bools) -> Model:
+        """A model of these observations that still lists every photo."""
+        observations, kept = tracks.take(tracks.in_long_tracks(rows, 2)).renumbered()
+        return Model(self.photo_set, self.poses, points[kept], observations)
 
-def _absolute_pose(
-    xy: Floats, points: Floats, camera: Camera, limit_px: float, free_focal: bool, seed: int
-) -> tuple[Any, float]:
-    from resfm_cli.scene.native import pycolmap
+    def adjusted(self, tracks: Tracks, points: Floats, rows: Bools, solve: BundleOptions) -> "Registration":
+        model = adjust_bundle(self.with_points(tracks, points, rows & self.placed[tracks.image]), solve)
+        return replace(self, photo_set=model.photo_set, poses=model.poses)
 
-    native = pycolmap.Camera(
-        model=camera.model, width=camera.width, height=camera.height, params=camera.params
-    )
-    ransac = {"max_error": limit_px, "random_seed": seed, "min_num_trials": 50, "max_num_trials": 2000}
-    estimation = {"estimate_focal_length": free_focal, "ransac": ransac}
-    refinement = {"refine_focal_length": free_focal, "max_num_iterations": 20}
-    pose = pycolmap.estimate_and_refine_absolute_pose(
-        xy.astype(np.float64), points, native, estimation, refinement
-    )
-    return pose, native.mean_focal_length()
+    def model(self, tracks: Tracks, points: Floats, rows: Bools) -> Model:
+        """The finished model, which lists the placed photos alone."""
+        images = np.flatnonzero(self.placed)
+        whole = self.with_points(tracks, points, rows & self.placed[tracks.image])
+        observations = whole.observations.among(images, len(self.photo_set))[0]
+        return Model(self.photo_set.subset(images), self.poses.take(images), whole.points, observations)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 import resfm_cli
 from resfm_cli.cli import flags, summary
 from resfm_cli.cli.progress import showing_progress, showing_training
-from resfm_cli.scene.errors import ReconstructionError
+from resfm_cli.util.errors import ReconstructionError
 
 app = typer.Typer(
     help="Photos in, COLMAP model out.",

@@ -10,9 +10,9 @@ from contextlib import suppress
 from typing import NoReturn
 
 from resfm_cli.cli.terminal import say, say_last, tolerate_code_pages
-from resfm_cli.scene.allocator import tune_allocator
-from resfm_cli.scene.errors import ResfmError
-from resfm_cli.scene.scratch import remove_scratch_folders
+from resfm_cli.util.allocator import tune_allocator
+from resfm_cli.util.errors import ResfmError
+from resfm_cli.util.scratch import remove_scratch_folders
 
 _RESUMABLE = ("reconstruct", "train")
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from resfm_cli.cli.terminal import plain, say
-from resfm_cli.scene.progress import Progress
+from resfm_cli.util.progress import Progress
 
 _SECONDS_BETWEEN_LINES = 10
 

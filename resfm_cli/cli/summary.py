@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 from resfm_cli.cli.terminal import say
 
 if TYPE_CHECKING:
+    from resfm_cli.api import TracksResult, TrainingResult
+    from resfm_cli.estimators.evaluation import Evaluation
     from resfm_cli.output.exports.export import ExportResult
     from resfm_cli.output.report import CameraReport, Report
-    from resfm_cli.pipeline.commands import TracksResult, TrainingResult
-    from resfm_cli.scene.evaluation import Evaluation
 
 _EVALUATION_VERSION = 1
 _LOW_SHARE = 0.8
@@ -29,7 +29,7 @@ _FOCAL_SOURCES = {
 
 def print_run(report: "Report", out: Path, quiet: bool) -> None:
     from resfm_cli.output.shell import export_command
-    from resfm_cli.photos.video import is_video
+    from resfm_cli.photos.video.frames import is_video
 
     low = report.registered < _LOW_SHARE * report.photo_count
     if not quiet or low or report.verdict != "good":

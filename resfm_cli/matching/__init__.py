@@ -1,1 +1,1 @@
-"""SIFT, the choice of pairs, descriptor search and two-view geometry."""
+"""Features, the choice of pairs, descriptor search and geometric verification."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from resfm_cli.matching.kernel_values import LANES, Array, Value, Variable, sums_of
-from resfm_cli.matching.kernels import Kernel, KernelError, Writer
-from resfm_cli.scene.arrays import Bools, Floats
+from resfm_cli.jit.kernel_values import LANES, Array, Value, Variable, sums_of
+from resfm_cli.jit.kernels import Kernel, KernelError, Writer
+from resfm_cli.util.arrays import Bools, Floats
 
 # In long sides of the photo. Twin keypoints at one place would vouch for each other.
 _NEAREST, _FURTHEST = 0.003, 0.2

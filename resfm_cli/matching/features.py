@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from resfm_cli.matching.cells import CELL_COUNT, nearest_cells
-from resfm_cli.matching.layout import STORED_BLOCK, Layout
 from resfm_cli.matching.options import FeatureOptions
-from resfm_cli.scene.arrays import Arrays, Bools, Bytes, Floats
+from resfm_cli.matching.search.cells import CELL_COUNT, nearest_cells
+from resfm_cli.matching.search.layout import STORED_BLOCK, Layout
+from resfm_cli.util.arrays import Arrays, Bools, Bytes, Floats
 
 # Seven bits keep the sum of two products inside the 16 that AVX2's byte multiply has.
 DESCRIPTOR_NORM, DESCRIPTOR_MAX = 256, 127
@@ -39,7 +39,7 @@ def detect_features(
     grey: Bytes, mask: Bools | None, size: tuple[int, int], options: FeatureOptions
 ) -> Features:
     """Detect in a possibly reduced photo; `size` is the stored photo's width and height."""
-    from resfm_cli.matching.sift import array_sift, opencv_sift
+    from resfm_cli.matching.sift.detectors import array_sift, opencv_sift
 
     detect = (array_sift if options.sift == "arrays" else opencv_sift)(grey, mask, options.max_features)
     contrast = options.contrast / (2 if grey.size < _SMALL_PHOTO_PIXELS else 1)

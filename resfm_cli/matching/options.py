@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from resfm_cli.scene.options import Range
+from resfm_cli.settings.ranges import Range
 
 PairChoice = Literal["auto", "exhaustive", "sequential", "retrieval"]
 

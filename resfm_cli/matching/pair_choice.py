@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from resfm_cli.geometry.graphs import adjacency, connected_components, find_edges
 from resfm_cli.matching.options import PairChoice, PairOptions
-from resfm_cli.scene.arrays import Floats, Ints, rank_within
-from resfm_cli.scene.graphs import adjacency, components, find_edges
-from resfm_cli.scene.photo import Album
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Floats, Ints, rank_within
 
 # Yields (pairs, 2) to try, and is sent each one's number of verified matches.
-Rounds = Generator[Ints, Ints, None]
+Refinement = Generator[Ints, Ints, None]
 
 _BLOCK = 512  # Photos whose likeness to all others is held at once.
 _STRONG_MATCHES = 50
@@ -26,8 +26,10 @@ def resolve_choice(options: PairOptions, photo_count: int, video: bool) -> PairC
     return "exhaustive" if photo_count <= options.exhaustive_up_to else "retrieval"
 
 
-def pair_rounds(album: Album, choice: PairChoice, neighbours: int, describe: Callable[[], Floats]) -> Rounds:
-    size = len(album)
+def pair_rounds(
+    photo_set: PhotoSet, choice: PairChoice, neighbours: int, describe: Callable[[], Floats]
+) -> Refinement:
+    size = len(photo_set)
     if choice == "exhaustive":
         yield np.column_stack(np.triu_indices(size, 1))
         return
@@ -42,7 +44,7 @@ def pair_rounds(album: Album, choice: PairChoice, neighbours: int, describe: Cal
 
     tried, counts = np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
 
-    def attempt(*candidates: Ints) -> Rounds:
+    def attempt(*candidates: Ints) -> Refinement:
         nonlocal tried, counts
         pairs = np.unique(np.sort(np.vstack(candidates), axis=1), axis=0)
         pairs = pairs[find_edges(tried, *pairs.T) < 0]
@@ -53,12 +55,12 @@ def pair_rounds(album: Album, choice: PairChoice, neighbours: int, describe: Cal
     yield from attempt(
         following[following[:, 1] < size],
         _best(everyone, not_in_order, alike),
-        _gps_neighbours(album, neighbours),
+        _gps_neighbours(photo_set, neighbours),
     )
     for _ in range(2):
         yield from attempt(_friends_of_friends(tried, counts, size, neighbours // 3 + 1))
     for _ in range(_JOINING_ROUNDS):
-        strong = components(tried[counts >= _STRONG_MATCHES], size)
+        strong = connected_components(tried[counts >= _STRONG_MATCHES], size)
         done = adjacency(np.vstack([tried, tried[:, ::-1]]), size)
 
         def across(rows: Ints, component: Ints = strong, done: Any = done) -> Floats:
@@ -83,8 +85,8 @@ def _best(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> Ints
     return np.vstack(pairs)
 
 
-def _gps_neighbours(album: Album, count: int) -> Ints:
-    fixes = np.radians([photo.gps[:2] if photo.gps else (np.nan, np.nan) for photo in album.photos])
+def _gps_neighbours(photo_set: PhotoSet, count: int) -> Ints:
+    fixes = np.radians([photo.gps[:2] if photo.gps else (np.nan, np.nan) for photo in photo_set.photos])
     north, east = fixes.T
     places = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from resfm_cli.matching.cells import CELL_COUNT
 from resfm_cli.matching.features import Features
-from resfm_cli.scene.arrays import Floats
+from resfm_cli.matching.search.cells import CELL_COUNT
+from resfm_cli.util.arrays import Floats
 
 
 def global_descriptors(photos: Iterable[Features], count: int) -> Floats:

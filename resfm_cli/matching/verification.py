@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import poselib
 
+from resfm_cli.geometry.epipolar import homogeneous, sampson_errors
 from resfm_cli.matching.coherence import coherent
 from resfm_cli.matching.features import Features
 from resfm_cli.matching.options import MatchOptions
-from resfm_cli.scene.arrays import Floats, Ints, evenly, length
 from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.epipolar import homogeneous, sampson_errors
 from resfm_cli.scene.photo import REFERENCE_LONG_SIDE
+from resfm_cli.util.arrays import Floats, Ints, length, spaced_indices
 
 _SAMPLE = 160
 _MIN_COHERENT = 8
@@ -39,7 +39,7 @@ def verify_matches(
     xy = [features[side].xy.take(matches[:, side], 0) for side in (0, 1)]
     moving = np.flatnonzero(length(xy[0] - xy[1]) > _STILL_PX * pixel_scale)
     matches, still = matches.take(moving, 0), len(matches) - len(moving)
-    xy, sample = [each.take(moving, 0) for each in xy], evenly(len(matches), _SAMPLE)
+    xy, sample = [each.take(moving, 0) for each in xy], spaced_indices(len(matches), _SAMPLE)
     shapes = [features[side].shape.take(matches[sample, side], 0) for side in (0, 1)]
     sample = sample[coherent([each.take(sample, 0) for each in xy], shapes, long_side)]
     if len(sample) < _MIN_COHERENT:

@@ -1,1 +1,1 @@
-"""The networks, their losses, fine-tuning and training. Only this package imports torch."""
+"""The equivariant networks: what they read and return, their weights, and their own process."""

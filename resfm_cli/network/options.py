@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Literal
 
-from resfm_cli.scene.options import Range
-from resfm_cli.scene.shipped import shipped_file
+from resfm_cli.settings.ranges import Range
+from resfm_cli.util.shipped import shipped_file
 
 Device = Literal["auto", "cpu", "cuda", "mps"]
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Bools, Floats, Ints, apply
-from resfm_cli.scene.epipolar import ray_errors
-from resfm_cli.scene.graphs import find_edges
-from resfm_cli.scene.photo import Album
-from resfm_cli.scene.poses import Poses, transposed
+from resfm_cli.geometry.epipolar import ray_errors
+from resfm_cli.geometry.graphs import find_edges
+from resfm_cli.geometry.poses import Poses, transposed
+from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.scene.view_graph import ViewGraph
+from resfm_cli.util.arrays import Bools, Floats, Ints, apply
 
 PARTNERS = 3  # Each observation is compared with this many on either side of it in its track.
 
@@ -27,20 +27,20 @@ class Problem:
     focal_free: Bools  # (photos,) those whose focal length is uncertain and their own.
 
     @staticmethod
-    def of(album: Album, tracks: Tracks, graph: ViewGraph | None) -> "Problem":
-        ray = np.nan_to_num(album.rays(tracks.image, tracks.xy))
+    def of(photo_set: PhotoSet, tracks: Tracks, graph: ViewGraph | None) -> "Problem":
+        ray = np.nan_to_num(photo_set.rays(tracks.image, tracks.xy))
         ray[~ray.any(axis=1), 2] = 1
-        pixel = album.pixel_scale / album.focal_px
-        cameras = [album.camera_of(image) for image in range(len(album))]
+        pixel = photo_set.pixel_scale / photo_set.focal_px
+        cameras = [photo_set.camera_of(image) for image in range(len(photo_set))]
         calibrated = np.array([camera.fixed for camera in cameras])
-        alone = np.bincount(album.lens_index)[album.lens_index] <= 2
+        alone = np.bincount(photo_set.lens_index)[photo_set.lens_index] <= 2
         return Problem(
             image=tracks.image.astype(np.int64),
             track=tracks.track.astype(np.int64),
             ray=ray,
             support=_support(tracks, ray, pixel, graph) if graph else np.zeros((len(tracks), 4), np.float32),
             pixel=pixel,
-            rotation=graph.rotation if graph else np.tile(np.eye(3), (len(album), 1, 1)),
+            rotation=graph.rotation if graph else np.tile(np.eye(3), (len(photo_set), 1, 1)),
             calibrated=calibrated,
             focal_free=alone & ~calibrated & ~np.array([camera.fisheye for camera in cameras]),
         )

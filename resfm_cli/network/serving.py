@@ -11,10 +11,10 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import IO, Any, NoReturn
 
-from resfm_cli.scene.allocator import tune_allocator
-from resfm_cli.scene.arrays import Arrays
-from resfm_cli.scene.errors import InputError
-from resfm_cli.scene.messages import receive, send
+from resfm_cli.util.allocator import tune_allocator
+from resfm_cli.util.arrays import Arrays
+from resfm_cli.util.errors import InputError
+from resfm_cli.util.messages import receive, send
 
 
 class Parent:

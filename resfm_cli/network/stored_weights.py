@@ -8,10 +8,10 @@ import numpy as np
 from safetensors import SafetensorError, deserialize, safe_open
 
 from resfm_cli.network.options import Architecture, NetworkOptions
-from resfm_cli.scene.arrays import Arrays, Floats
-from resfm_cli.scene.errors import InputError
-from resfm_cli.scene.limits import MAX_WEIGHTS_BYTES
-from resfm_cli.scene.settings_file import apply_settings
+from resfm_cli.settings.settings_file import apply_settings
+from resfm_cli.util.arrays import Arrays, Floats
+from resfm_cli.util.errors import InputError
+from resfm_cli.util.limits import MAX_WEIGHTS_BYTES
 
 WEIGHTS_FORMAT, WEIGHTS_VERSION = "resfm-weights", 1
 _REMEDY = "Give a file that `resfm train` wrote, or leave out --weights."

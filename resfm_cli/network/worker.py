@@ -8,12 +8,12 @@ from resfm_cli.network.serving import Parent, serve
 def _estimate(setup: dict[str, Any], parent: Parent) -> None:
     import torch
 
-    from resfm_cli.network.devices import choose_device, first_line
-    from resfm_cli.network.fine_tuning import estimate_scene
+    from resfm_cli.network.modules.devices import choose_device, first_line
+    from resfm_cli.network.modules.fine_tuning import estimate_scene
+    from resfm_cli.network.modules.weights_file import network_for
     from resfm_cli.network.options import NetworkOptions
     from resfm_cli.network.problem import Problem
-    from resfm_cli.network.weights_file import network_for
-    from resfm_cli.scene.settings_file import apply_settings
+    from resfm_cli.settings.settings_file import apply_settings
 
     options = apply_settings(NetworkOptions(), setup["options"], "network")
     # The guided network's products are too small to share, and one thread keeps its sums in one order.

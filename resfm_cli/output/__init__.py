@@ -1,1 +1,1 @@
-"""Reports and exports."""
+"""The world frame, the reports and the exports."""

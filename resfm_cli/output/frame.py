@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from resfm_cli.output.georeference import Fixes, fit_fixes, gps_fixes, moved_to
+from resfm_cli.estimators.georeference import Fixes, fit_fixes, gps_fixes, moved_to
+from resfm_cli.geometry.poses import Similarity
 from resfm_cli.output.report import FrameReport
 from resfm_cli.output.vertical import find_vertical, shown_axes
-from resfm_cli.scene.arrays import Floats, length, unit
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.poses import Similarity
+from resfm_cli.util.arrays import Floats, length, unit
 
 CAMERA_DISTANCE = 5.0  # Without GPS, the median distance of a camera from the origin.
 

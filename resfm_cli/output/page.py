@@ -9,8 +9,8 @@ from pathlib import Path
 from resfm_cli.output.page_data import Evidence, page_data
 from resfm_cli.output.report import Report
 from resfm_cli.output.shell import export_command
-from resfm_cli.scene.ahead import NOTHING_AHEAD, Ahead
-from resfm_cli.scene.atomic import write_atomically
+from resfm_cli.util.atomic import write_atomically
+from resfm_cli.util.prefetch import NO_PREFETCH, Prefetcher
 
 __all__ = ["PAGE_FILE", "Evidence", "write_page"]
 
@@ -20,7 +20,7 @@ _SCRIPTS = ("common.js", "summary.js", "viewer.js", "charts.js", "photos.js", "m
 
 
 def write_page(
-    report: Report, evidence: Evidence, out: Path, threads: int, ahead: Ahead = NOTHING_AHEAD
+    report: Report, evidence: Evidence, out: Path, threads: int, prefetcher: Prefetcher = NO_PREFETCH
 ) -> None:
     placed = (
         f"{report.registered:,} of {report.photo_count:,} photos placed"
@@ -28,7 +28,7 @@ def write_page(
         else "No model was made"  # The run stopped before it had any photos.
     )
     content = {
-        **page_data(report, evidence, threads, ahead),
+        **page_data(report, evidence, threads, prefetcher),
         "headline": placed,
         "exportCommand": export_command(report, out),
     }

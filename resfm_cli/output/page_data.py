@@ -12,11 +12,11 @@ from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import as_json
 from resfm_cli.output.thumbnails import as_shown, thumbnail
-from resfm_cli.scene.ahead import Ahead
-from resfm_cli.scene.arrays import Bools, Floats, Ints, evenly, length
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.photo import Album, Photo
+from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.scene.tracks import Tracks
+from resfm_cli.util.arrays import Bools, Floats, Ints, length, spaced_indices
+from resfm_cli.util.prefetch import Prefetcher
 
 # Base64 adds a third to these. With plotly's 4.8 MB, the page for 200 photos stays under 10 MB.
 MOST_POINTS = 80_000  # 9 bytes each.
@@ -32,24 +32,24 @@ class Evidence:
     """What a run found on its way, as far as it got."""
 
     models: list[Model]  # As in the report.
-    album: Album | None
-    pairs: Ints  # (pairs, 3): first, second, verified matches. The photos index `album`.
-    classified: Tracks | None  # What the network read. `image` indexes `album`.
+    photo_set: PhotoSet | None
+    pairs: Ints  # (pairs, 3): first, second, verified matches. The photos index `photo set`.
+    classified: Tracks | None  # What the network read. `image` indexes `photo set`.
     removed: Bools | None  # Which of those it classified as outliers.
 
 
-def plan_thumbnails(album: Album, folder: Path, ahead: Ahead) -> None:
-    if len(album) <= MOST_THUMBNAILS:  # Among more, the choice depends on which photos get placed.
-        for photo in album.photos:
-            ahead.plan(_small_picture, folder, photo.name, photo.orientation, len(album))
+def plan_thumbnails(photo_set: PhotoSet, folder: Path, prefetcher: Prefetcher) -> None:
+    if len(photo_set) <= MOST_THUMBNAILS:  # Among more, the choice depends on which photos get placed.
+        for photo in photo_set.photos:
+            prefetcher.plan(_small_picture, folder, photo.name, photo.orientation, len(photo_set))
 
 
-def page_data(report: Report, evidence: Evidence, threads: int, ahead: Ahead) -> dict[str, Any]:
+def page_data(report: Report, evidence: Evidence, threads: int, prefetcher: Prefetcher) -> dict[str, Any]:
     total = max(sum(len(model.points) for model in evidence.models), 1)
     folder = Path(report.images) if report.images else None
     with ThreadPoolExecutor(max(threads, 1)) as pool:
         samples = [pool.submit(_sample, evidence, image, folder) for image in _sample_photos(evidence)]
-        thumbnails = _thumbnails(report, evidence, folder, pool, ahead)
+        thumbnails = _thumbnails(report, evidence, folder, pool, prefetcher)
         return {
             "report": as_json(report),
             "clouds": [_cloud(model, MOST_POINTS * len(model.points) // total) for model in evidence.models],
@@ -70,7 +70,7 @@ def _fixed_point(shares: Floats) -> str:
 
 def _cloud(model: Model, most: int) -> dict[str, Any]:
     """Points and cameras around the origin, scaled so that the bulk of them is within one unit."""
-    chosen = evenly(len(model.points), most)
+    chosen = spaced_indices(len(model.points), most)
     points, centres = model.points[chosen], model.poses.centres
     bulk = np.vstack([np.percentile(part, [4, 96], axis=0) for part in (points, centres) if len(part)])
     middle = (bulk.min(axis=0) + bulk.max(axis=0)) / 2
@@ -79,17 +79,17 @@ def _cloud(model: Model, most: int) -> dict[str, Any]:
     reach = max(3.0, float(np.abs(centres).max()) + 0.5)
     near = np.abs(points).max(axis=1) < reach
     colors = np.full((len(chosen), 3), 190) if model.colors is None else model.colors[chosen]
-    half_view = np.array([np.divide((c.width, c.height), c.focal_xy) / 2 for c in model.album.cameras])
+    half_view = np.array([np.divide((c.width, c.height), c.focal_xy) / 2 for c in model.photo_set.cameras])
     views = [
         centres,
         model.poses.rotation.reshape(-1, 9),
-        np.minimum(half_view, 1.5)[model.album.camera_index],
+        np.minimum(half_view, 1.5)[model.photo_set.camera_index],
     ]
     return {
         "reach": reach,
         "points": _fixed_point((points[near] / reach + 1) / 2),
         "colors": _packed(colors[near], "u1"),
-        "names": model.album.names,
+        "names": model.photo_set.names,
         "cameras": _packed(np.column_stack(views), "<f4"),
     }
 
@@ -99,17 +99,17 @@ def _histogram(models: list[Model]) -> dict[str, Any] | None:
     errors = errors[np.isfinite(errors)]
     if not len(errors):
         return None
-    median, largest = np.percentile(errors[evenly(len(errors), 100_000)], [50, 99.5])
+    median, largest = np.percentile(errors[spaced_indices(len(errors), 100_000)], [50, 99.5])
     counts, edges = np.histogram(errors, 48, (0, max(largest, 0.01)))
     return {"counts": counts.tolist(), "step": float(edges[1]), "median": float(median)}
 
 
 def _matrix(evidence: Evidence) -> dict[str, Any] | None:
     """Verified matches by pair. With many photos, a cell is the best pair between two runs of them."""
-    if evidence.album is None or not len(evidence.pairs):
+    if evidence.photo_set is None or not len(evidence.pairs):
         return None
-    step = -(-len(evidence.album) // MATRIX_CELLS)
-    names = evidence.album.names[::step]
+    step = -(-len(evidence.photo_set) // MATRIX_CELLS)
+    names = evidence.photo_set.names[::step]
     first, second, matches = np.asarray(evidence.pairs, np.int64).T
     cells = np.zeros((len(names), len(names)), np.int64)
     np.maximum.at(cells, (first // step, second // step), np.minimum(matches, 65535))
@@ -117,20 +117,22 @@ def _matrix(evidence: Evidence) -> dict[str, Any] | None:
 
 
 def _thumbnails(
-    report: Report, evidence: Evidence, folder: Path | None, pool: ThreadPoolExecutor, ahead: Ahead
+    report: Report, evidence: Evidence, folder: Path | None, pool: ThreadPoolExecutor, prefetcher: Prefetcher
 ) -> list[Any]:
     """Pairs of name and picture. Skipped files have none, and a copy uses its original's."""
-    albums = [model.album for model in evidence.models] + ([evidence.album] if evidence.album else [])
-    photos = list({photo.name: photo for album in albums for photo in album.photos}.values())
+    photo_sets = [model.photo_set for model in evidence.models] + (
+        [evidence.photo_set] if evidence.photo_set else []
+    )
+    photos = list({photo.name: photo for photo_set in photo_sets for photo in photo_set.photos}.values())
     if folder is None or not photos:
         return []
     unplaced = {photo.name for photo in report.photos if photo.model is None}
     wanted = [photo for photo in photos if photo.name in unplaced][: MOST_THUMBNAILS // 2]
     others = [photo for photo in photos if photo.name not in unplaced]
-    wanted += [others[index] for index in evenly(len(others), MOST_THUMBNAILS - len(wanted))]
+    wanted += [others[index] for index in spaced_indices(len(others), MOST_THUMBNAILS - len(wanted))]
 
     def make(photo: Photo) -> tuple[str, str | None]:
-        return photo.name, ahead.call(_small_picture, folder, photo.name, photo.orientation, len(wanted))
+        return photo.name, prefetcher.call(_small_picture, folder, photo.name, photo.orientation, len(wanted))
 
     return [pair for pair in pool.map(make, wanted) if pair[1]]
 
@@ -142,23 +144,23 @@ def _small_picture(folder: Path, name: str, orientation: int, count: int) -> str
 
 
 def _sample_photos(evidence: Evidence) -> list[int]:
-    """The photo that lost the most observations, and others spread over the album."""
+    """The photo that lost the most observations, and others spread over the photo set."""
     if evidence.classified is None or evidence.removed is None or not len(evidence.classified):
         return []
     image = evidence.classified.image
     read = np.flatnonzero(np.bincount(image))
     worst = int(np.argmax(np.bincount(image, evidence.removed)[read]))
-    return [int(read[(worst + step) % len(read)]) for step in evenly(len(read), _SAMPLES)]
+    return [int(read[(worst + step) % len(read)]) for step in spaced_indices(len(read), _SAMPLES)]
 
 
 def _sample(evidence: Evidence, image: int, folder: Path | None) -> dict[str, Any] | None:
-    if evidence.album is None or evidence.classified is None or evidence.removed is None:
+    if evidence.photo_set is None or evidence.classified is None or evidence.removed is None:
         return None
-    photo, camera = evidence.album.photos[image], evidence.album.camera_of(image)
+    photo, camera = evidence.photo_set.photos[image], evidence.photo_set.camera_of(image)
     path = photo_path(folder, photo.name) if folder else None
     picture = thumbnail(path, photo.orientation, _SAMPLE_SIDE, SAMPLE_BYTES) if path else None
     rows = np.flatnonzero(evidence.classified.image == image)
-    drawn = rows[evenly(len(rows), _SAMPLE_MARKS)]
+    drawn = rows[spaced_indices(len(rows), _SAMPLE_MARKS)]
     marks = as_shown(evidence.classified.xy[drawn] / (camera.width, camera.height), photo.orientation)
     return {
         "name": photo.name,

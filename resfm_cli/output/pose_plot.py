@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from resfm_cli.estimators.evaluation import Evaluation, align, evaluate_poses
+from resfm_cli.geometry.poses import Poses
 from resfm_cli.output.vertical import find_vertical
-from resfm_cli.scene.arrays import Floats, evenly, unit
-from resfm_cli.scene.atomic import write_atomically
-from resfm_cli.scene.errors import InputError
-from resfm_cli.scene.evaluation import Evaluation, align, evaluate_poses
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.poses import Poses
+from resfm_cli.util.arrays import Floats, spaced_indices, unit
+from resfm_cli.util.atomic import write_atomically
+from resfm_cli.util.errors import InputError
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _MODEL, _REFERENCE = "#3563e9", "#e8833a"
@@ -97,7 +97,7 @@ def _draw_errors(plots: Any, evaluation: Evaluation) -> None:
             plot.vlines(range(len(photos)), 0, errors, color=_MODEL, linewidth=0.8)
         plot.axhline(mean, color="#555", linestyle="--", linewidth=0.8)
         plot.set_title(f"{title} (mean {mean:.3g})")
-    named = evenly(len(photos), _MOST_NAMES)
+    named = spaced_indices(len(photos), _MOST_NAMES)
     plots[-1].set_xticks(named, [_label(photos[index].name) for index in named], rotation=90, fontsize=7)
 
 

@@ -11,8 +11,8 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from resfm_cli.output.report import REPORT_VERSION, Report
-from resfm_cli.scene.atomic import write_atomically
-from resfm_cli.scene.errors import InputError
+from resfm_cli.util.atomic import write_atomically
+from resfm_cli.util.errors import InputError
 
 REPORT_FILE = "report.json"
 MAX_REPORT_BYTES = 200_000_000

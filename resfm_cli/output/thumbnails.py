@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image
 
 from resfm_cli.photos.decoding import read_rgb
-from resfm_cli.scene.arrays import Floats
-from resfm_cli.scene.errors import InputError
+from resfm_cli.util.arrays import Floats
+from resfm_cli.util.errors import InputError
 
 # For each EXIF orientation, how the stored photo is shown: swap x and y, then mirror x, then mirror y.
 _SHOWN = {

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Floats, evenly, length, unit
 from resfm_cli.scene.model import Model
+from resfm_cli.util.arrays import Floats, length, spaced_indices, unit
 
 # For each EXIF orientation, the direction in the stored photo that is shown at the top.
 _TOP = {1: (0, -1), 2: (0, -1), 3: (0, 1), 4: (0, 1), 5: (-1, 0), 6: (-1, 0), 7: (1, 0), 8: (1, 0)}
@@ -28,13 +28,13 @@ class Axes(NamedTuple):
 
 
 def shown_axes(model: Model) -> Axes:
-    in_camera = np.array([(*_TOP.get(photo.orientation, _TOP[1]), 0.0) for photo in model.album.photos])
+    in_camera = np.array([(*_TOP.get(photo.orientation, _TOP[1]), 0.0) for photo in model.photo_set.photos])
     top, forward = model.poses.to_world(np.arange(len(in_camera)), in_camera), model.poses.rotation[:, 2]
     return Axes(np.cross(forward, top), top, forward)
 
 
 def find_vertical(model: Model) -> Vertical:
-    sample = evenly(len(model.poses), 400)
+    sample = spaced_indices(len(model.poses), 400)
     right, top, forward = (axis[sample] for axis in shown_axes(model))
     centres = model.poses.centres - model.poses.centres.mean(axis=0)
     variances, directions = np.linalg.eigh(centres.T @ centres / len(centres))
@@ -79,7 +79,7 @@ def _levelness(right: Floats, top: Floats, ups: Floats) -> Floats:
 
 def _best_guess(right: Floats, top: Floats) -> tuple[Floats, float]:
     """The candidate for up that leaves most photos level, and the share that it does."""
-    some = evenly(len(right), 20)
+    some = spaced_indices(len(right), 20)
     crossings = np.cross(right[some, None], right[some]).reshape(-1, 3)
     candidates = np.vstack([top.mean(axis=0), top[some], crossings])
     candidates = unit(candidates[length(candidates) > 0.2])

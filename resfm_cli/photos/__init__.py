@@ -1,1 +1,1 @@
-"""Finding and decoding photos and video; EXIF, masks and camera grouping."""
+"""Finding and decoding photos; EXIF, masks, and the cameras that they start with."""

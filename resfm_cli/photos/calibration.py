@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from resfm_cli.photos.formats import printable
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera
-from resfm_cli.scene.errors import InputError
+from resfm_cli.util.errors import InputError
 
 # Where in `Camera.distortion` the terms lie that change when the photo is turned.
 _DIRECTED_TERMS = {"OPENCV": (2, 3), "FULL_OPENCV": (2, 3), "THIN_PRISM_FISHEYE": (2, 3, 6, 7)}

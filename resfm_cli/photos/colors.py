@@ -9,11 +9,11 @@ import numpy as np
 
 from resfm_cli.photos.formats import UnreadablePhoto, open_photo, read_file, reading, stored_size
 from resfm_cli.photos.pixels import eight_bit, load
-from resfm_cli.scene.ahead import NOTHING_AHEAD, Ahead
-from resfm_cli.scene.arrays import Bytes, Floats, Ints, members_of, sum_by
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.photo import Album
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Bytes, Floats, Ints, group_indices, sum_by
+from resfm_cli.util.prefetch import NO_PREFETCH, Prefetcher
 
 GREY = 128
 _DETAIL_PX = 360  # A JPEG is decoded at the smallest scale that leaves its long side this long.
@@ -29,25 +29,25 @@ class _Preview(NamedTuple):
         return self.pixels.nbytes
 
 
-def plan_colors(album: Album, root: Path, ahead: Ahead) -> None:
-    for name in album.names:
-        ahead.plan(_preview, root / name)
+def plan_colors(photo_set: PhotoSet, root: Path, prefetcher: Prefetcher) -> None:
+    for name in photo_set.names:
+        prefetcher.plan(_preview, root / name)
 
 
-def color_points(model: Model, root: Path, threads: int, ahead: Ahead = NOTHING_AHEAD) -> Model:
+def color_points(model: Model, root: Path, threads: int, prefetcher: Prefetcher = NO_PREFETCH) -> Model:
     """Give each point the mean colour of its observations; grey if none of its photos can be read."""
     seen = model.observations
     samples = np.zeros((len(seen.track), 4), np.uint8)  # Red, green, blue, and 1 once they are filled in.
 
     def sample(job: tuple[int, Ints]) -> None:
         image, members = job
-        preview = ahead.call(_preview, root / model.album.names[image])
-        colors = preview and _colors_at(preview, model.album.camera_of(image), seen.xy.take(members, 0))
+        preview = prefetcher.call(_preview, root / model.photo_set.names[image])
+        colors = preview and _colors_at(preview, model.photo_set.camera_of(image), seen.xy.take(members, 0))
         if colors is not None:
             samples[members, :3], samples[members, 3] = colors, 1
 
     with ThreadPoolExecutor(max(threads, 1)) as pool:
-        list(pool.map(sample, members_of(seen.image)))
+        list(pool.map(sample, group_indices(seen.image)))
     sums = sum_by(seen.track, samples, len(model.points))
     means = np.where(sums[:, 3:] > 0, sums[:, :3] / np.maximum(sums[:, 3:], 1), GREY)
     return replace(model, colors=np.rint(means).astype(np.uint8))

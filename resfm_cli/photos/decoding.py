@@ -10,7 +10,7 @@ from resfm_cli.photos.exif import read_tags
 from resfm_cli.photos.formats import UnreadablePhoto, open_photo, read_file, reading, stored_size, unreadable
 from resfm_cli.photos.masks import mask_misfit
 from resfm_cli.photos.pixels import as_stored, eight_bit, load
-from resfm_cli.scene.arrays import Bools, Bytes
+from resfm_cli.util.arrays import Bools, Bytes
 
 __all__ = ["Picture", "UnreadablePhoto", "decode_grey", "read_mask", "read_rgb"]
 

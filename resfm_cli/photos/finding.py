@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from resfm_cli.photos.formats import PHOTO_SUFFIXES, printable
-from resfm_cli.scene import limits
-from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.photo import Skipped
+from resfm_cli.util import limits
+from resfm_cli.util.errors import InputError
 
 _JUNK = {
     *("thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "__pycache__"),

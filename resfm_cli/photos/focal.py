@@ -96,7 +96,7 @@ def _known_sensor_mm(make: str, model: str) -> float | None:
     """Look up COLMAP's table of sensor widths. It is only reachable through a file, so it gets a tiny one."""
     from PIL.TiffImagePlugin import IFDRational
 
-    from resfm_cli.scene.native import pycolmap
+    from resfm_cli.util.native import pycolmap
 
     exif, side, focal_mm = Image.Exif(), 64, 10
     exif[Base.Make], exif[Base.Model] = make[:100], model[:100]

@@ -1,4 +1,4 @@
-"""From a folder as people bring it to an album, reading headers only."""
+"""From a folder as people bring it to a photo set, reading headers only."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -22,8 +22,8 @@ from resfm_cli.photos.headers import Header, inspect_file
 from resfm_cli.photos.mask_folder import pair_masks, take_out_masks
 from resfm_cli.photos.wording import counted, some
 from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.errors import InputError
-from resfm_cli.scene.photo import Album, Photo, Skipped
+from resfm_cli.scene.photo import Photo, PhotoSet, Skipped
+from resfm_cli.util.errors import InputError
 
 MIN_PHOTOS = 3
 _NEEDED = f"a folder of at least {MIN_PHOTOS} overlapping photos (JPEG, PNG, TIFF, WebP, BMP, HEIC) is needed"
@@ -32,7 +32,7 @@ _NEEDED = f"a folder of at least {MIN_PHOTOS} overlapping photos (JPEG, PNG, TIF
 @dataclass(frozen=True)
 class PhotoFolder:
     root: Path  # What the names are relative to: `images/` when a run's or an export's folder was given.
-    album: Album
+    photo_set: PhotoSet
     digests: list[str]  # SHA-256 of each photo's file.
     masks: list[Path | None]
     skipped: list[Skipped]
@@ -91,9 +91,9 @@ def scan_folder(
             f"Ignored {counted(len(videos), 'video')}: {some(videos)}. Give one as the input to use it."
         )
     mask_paths, mask_notes = pair_masks(masks, groups, skipped, beside)
-    album = Album(photos, tuple(grouping.cameras))
+    photo_set = PhotoSet(photos, tuple(grouping.cameras))
     return PhotoFolder(
-        root, album, [each.digest for each in originals], mask_paths, skipped, notes + mask_notes
+        root, photo_set, [each.digest for each in originals], mask_paths, skipped, notes + mask_notes
     )
 
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from PIL import Image, UnidentifiedImageError
 
-from resfm_cli.scene.errors import InputError
-from resfm_cli.scene.limits import MAX_PHOTO_PIXELS
 from resfm_cli.scene.photo import Skipped
+from resfm_cli.util.errors import InputError
+from resfm_cli.util.limits import MAX_PHOTO_PIXELS
 
 PHOTO_SUFFIXES = {
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".tif", ".tiff", ".webp", ".bmp", ".gif"),

@@ -14,7 +14,7 @@ from resfm_cli.photos.formats import printable
 from resfm_cli.photos.headers import Header
 from resfm_cli.photos.wording import counted, some
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera, FocalSource
-from resfm_cli.scene.errors import InputError
+from resfm_cli.util.errors import InputError
 
 __all__ = ["Grouping", "checked_camera_model", "fit_calibration", "group_calibrated", "group_photos"]
 

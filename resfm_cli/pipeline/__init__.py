@@ -1,1 +1,1 @@
-"""The stages in order, their options and presets, and the cache."""
+"""Each command's run from input to output, and the folder that it writes to."""

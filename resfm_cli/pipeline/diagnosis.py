@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from resfm_cli.pipeline.mapping import Mapping
-from resfm_cli.pipeline.sources import Source
-from resfm_cli.scene.graphs import components
+from resfm_cli.frontend.sources import Source
+from resfm_cli.geometry.graphs import connected_components
+from resfm_cli.mapper.mapping import Mapping
 from resfm_cli.scene.reasons import Reason
 
 _FEW_KEYPOINTS = 150
@@ -53,18 +53,18 @@ def why_no_model(source: Source, mapping: Mapping) -> list[Reason]:
         return mapping.solutions[0].judgement.reasons
     if len(mapping.turned):
         return [_TURNED]
-    if source.still_pairs >= max(len(source.album) // 2, len(source.matches.pairs)):
+    if source.still_pairs >= max(len(source.photo_set) // 2, len(source.matches.pairs)):
         return [_STILL]
     if source.tracks is None and np.median([len(each) for each in source.matches.keypoints]) < _FEW_KEYPOINTS:
         return [_NO_TEXTURE]
     pairs = len(source.matches.pairs)
-    message = f"No three of the {len(source.album)} photos overlap enough ({pairs} pairs match)."
+    message = f"No three of the {len(source.photo_set)} photos overlap enough ({pairs} pairs match)."
     return [Reason(_NO_OVERLAP.code, message, _NO_OVERLAP.remedy)]
 
 
 def why_not_placed(source: Source, mapping: Mapping, run_reasons: list[Reason]) -> list[Reason]:
     """For each photo, the reason that applies if it is in no model."""
-    component = components(source.matches.edges, len(source.album))
+    component = connected_components(source.matches.edges, len(source.photo_set))
     linked = np.bincount(component)[component]
     reasons = [_WEAK if size > 2 else _ONE_PARTNER if size == 2 else _NO_OVERLAP for size in linked]
     still = _STILL in run_reasons

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from resfm_cli.formats.colmap.model_files import read_model
 from resfm_cli.output.exports.export import ExportResult, export_model
 from resfm_cli.output.report_file import read_report
-from resfm_cli.scene.model_files import read_model
-from resfm_cli.scene.progress import Progress
+from resfm_cli.util.progress import Progress
 
 
 def export_run(

@@ -14,9 +14,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from resfm_cli.scene.atomic import flush_to_disk, write_atomically
+from resfm_cli.formats.colmap.model_files import write_model
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.model_files import write_model
+from resfm_cli.util.atomic import flush_to_disk, write_atomically
 
 _VERSION = 1
 # Files that some reader takes for the model, or lets override it.

@@ -7,25 +7,25 @@ from pathlib import Path
 import numpy as np
 
 from resfm_cli import __version__
+from resfm_cli.context.networks import Estimator
+from resfm_cli.context.options import Options
+from resfm_cli.context.runtime import Clock, Run, single_threaded_libraries
+from resfm_cli.formats.colmap.model_numbering import database_conflict, database_numbering
+from resfm_cli.frontend.sources import Request, Source, load_source
+from resfm_cli.mapper.global_mapper import MatchedPhotos
+from resfm_cli.mapper.mapping import map_scene
 from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.page import Evidence, write_page
 from resfm_cli.output.page_data import plan_thumbnails
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import write_report
 from resfm_cli.photos.colors import color_points, plan_colors
-from resfm_cli.pipeline.mapping import map_scene
-from resfm_cli.pipeline.networks import Estimator
-from resfm_cli.pipeline.options import Options
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
 from resfm_cli.pipeline.run_folder import RunFolder
-from resfm_cli.pipeline.runtime import Clock, Run, single_threaded_libraries
-from resfm_cli.pipeline.solving import Group
-from resfm_cli.pipeline.sources import Request, Source, load_source
-from resfm_cli.scene.ahead import Ahead
-from resfm_cli.scene.errors import InputError, ReconstructionError
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.model_numbering import database_conflict, database_numbering
 from resfm_cli.scene.reasons import Reason
+from resfm_cli.util.errors import InputError, ReconstructionError
+from resfm_cli.util.prefetch import Prefetcher
 
 
 def run_reconstruction(
@@ -62,19 +62,25 @@ def run_reconstruction(
         masks=str(request.masks.absolute()) if request.masks else None,
         resfm_version=__version__,
     )
-    with RunFolder(out) as folder, single_threaded_libraries(), closing(Ahead(threads - 1)) as ahead:
-        run = Run(options, seed, threads, folder.cache, clock, ahead)
+    with (
+        RunFolder(out) as folder,
+        single_threaded_libraries(),
+        closing(Prefetcher(threads - 1)) as prefetcher,
+    ):
+        run = Run(options, seed, threads, folder.cache, clock, prefetcher)
         try:
             source = load_source(request, out, run)
-            blank = replace(blank, photo_count=name_count(source.album))
+            blank = replace(blank, photo_count=name_count(source.photo_set))
             if source.folder:
-                plan_colors(source.album, source.folder, ahead)
-                plan_thumbnails(source.album, source.folder.absolute(), ahead)
+                plan_colors(source.photo_set, source.folder, prefetcher)
+                plan_thumbnails(source.photo_set, source.folder.absolute(), prefetcher)
             report, evidence = _reconstruct(source, blank, min_registered, folder, run, network)
         except ReconstructionError as error:
             report = replace(blank, reasons=[Reason("stopped", str(error), "")])
             evidence = Evidence([], None, np.zeros((0, 3), np.int64), None, None)
-        write_page(replace(report, seconds=clock.seconds(), notes=clock.notes), evidence, out, threads, ahead)
+        write_page(
+            replace(report, seconds=clock.seconds(), notes=clock.notes), evidence, out, threads, prefetcher
+        )
         report = replace(report, seconds=clock.seconds(), notes=clock.notes)
         write_report(report, out)
     return report
@@ -83,13 +89,13 @@ def run_reconstruction(
 def _reconstruct(
     source: Source, blank: Report, min_registered: float, folder: RunFolder, run: Run, network: Estimator
 ) -> tuple[Report, Evidence]:
-    mapping = map_scene(Group(source.album, source.matches, source.tracks), run, network)
+    mapping = map_scene(MatchedPhotos(source.photo_set, source.matches, source.tracks), run, network)
     verdict, reasons, written = run_verdict(source, mapping, min_registered)
 
     run.progress.start("writing")
     framed = [natural_frame(solution.model) for solution in written]
     models = [
-        color_points(model, source.folder, run.threads, run.ahead) if source.folder else model
+        color_points(model, source.folder, run.threads, run.prefetcher) if source.folder else model
         for model, _ in framed
     ]
     models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
@@ -101,7 +107,7 @@ def _reconstruct(
         verdict=verdict,
         reasons=reasons,
         images=str(source.folder.absolute()) if source.folder else None,
-        registered=name_count(models[0].album) if models else 0,
+        registered=name_count(models[0].photo_set) if models else 0,
         models=[model_report(number, written[number], frame) for number, (_, frame) in enumerate(framed)],
         photos=photo_reports(source, mapping, written, reasons),
         masked_photos=source.masked_photos,
@@ -112,17 +118,17 @@ def _reconstruct(
     )
     pairs = np.column_stack([source.matches.edges, source.matches.counts])
     read, removed = (reading.observations, reading.removed) if reading else (None, None)
-    return report, Evidence(models, source.album, pairs, read, removed)
+    return report, Evidence(models, source.photo_set, pairs, read, removed)
 
 
 def _numbered(model: Model, number: int, source: Source, run: Run) -> Model:
     """With its database's ids and keypoints, so that COLMAP can carry on from the two."""
     if source.database is None:
         return model
-    if conflict := database_conflict(model.album, source.database):
+    if conflict := database_conflict(model.photo_set, source.database):
         run.progress.note(
             f"In sparse/{number}, {conflict}. A recent COLMAP opens this model, "
             "but will not triangulate or register photos in it from this database."
         )
-    numbering = database_numbering(model.album, model.observations, source.database, source.matches)
+    numbering = database_numbering(model.photo_set, model.observations, source.database, source.matches)
     return replace(model, numbering=numbering)

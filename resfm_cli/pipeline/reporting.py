@@ -2,20 +2,20 @@
 
 import numpy as np
 
+from resfm_cli.frontend.sources import Source
+from resfm_cli.mapper.global_mapper import Classification, Solution
+from resfm_cli.mapper.mapping import Mapping
 from resfm_cli.output.report import CameraReport, FrameReport, ModelReport, NetworkReport, PhotoReport
 from resfm_cli.pipeline.diagnosis import why_no_model, why_not_placed
-from resfm_cli.pipeline.mapping import Mapping
-from resfm_cli.pipeline.solving import Reading, Solution
-from resfm_cli.pipeline.sources import Source
-from resfm_cli.scene.photo import Album
+from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.reasons import Reason, Verdict
 
 _DOUBTFUL_SHARE = 0.5
 _SEE_PHOTOS = "The report says for each photo why it was left out."
 
 
-def name_count(album: Album) -> int:
-    return sum(1 + len(photo.copies) for photo in album.photos)
+def name_count(photo_set: PhotoSet) -> int:
+    return sum(1 + len(photo.copies) for photo in photo_set.photos)
 
 
 def run_verdict(
@@ -26,7 +26,7 @@ def run_verdict(
     if not trusted or trusted[0] is not mapping.solutions[0]:
         return "failed", why_no_model(source, mapping), []
     judgement = trusted[0].judgement
-    placed, total = name_count(trusted[0].model.album), name_count(source.album)
+    placed, total = name_count(trusted[0].model.photo_set), name_count(source.photo_set)
     held = f"The largest model holds only {placed} of {total} photos"
     if placed / total < min_registered:
         message = f"{held}, under the share of {min_registered:g} asked for."
@@ -38,16 +38,16 @@ def run_verdict(
 
 def model_report(number: int, solution: Solution, frame: FrameReport) -> ModelReport:
     model = solution.model
-    uses = np.bincount(model.album.camera_index)
+    uses = np.bincount(model.photo_set.camera_index)
     cameras = [
         CameraReport(
             camera.model, camera.width, camera.height, float(camera.focal_px), camera.focal_source, int(count)
         )
-        for camera, count in zip(model.album.cameras, uses, strict=True)
+        for camera, count in zip(model.photo_set.cameras, uses, strict=True)
     ]
     return ModelReport(
         path=f"sparse/{number}",
-        photos=name_count(model.album),
+        photos=name_count(model.photo_set),
         points=len(model.points),
         observations=len(model.observations),
         mean_error_px=float(model.errors_px.mean()),
@@ -69,7 +69,7 @@ def photo_reports(
             found[index] = number, count, total / max(count, 1)
     reports = []
     for index, (photo, reason) in enumerate(
-        zip(source.album.photos, why_not_placed(source, mapping, run_reasons), strict=True)
+        zip(source.photo_set.photos, why_not_placed(source, mapping, run_reasons), strict=True)
     ):
         for name in (photo.name, *photo.copies):
             copy_of = None if name == photo.name else photo.name
@@ -83,7 +83,7 @@ def photo_reports(
     ]
 
 
-def network_report(reading: Reading) -> NetworkReport:
+def network_report(reading: Classification) -> NetworkReport:
     return NetworkReport(
         reading.device, len(reading.observations), int(reading.removed.sum()), reading.losses.tolist()
     )

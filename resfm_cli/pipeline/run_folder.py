@@ -7,11 +7,11 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
-from resfm_cli.pipeline.cache import Cache
+from resfm_cli.cache.store import Cache
 from resfm_cli.pipeline.publishing import Publisher
-from resfm_cli.scene.atomic import writing
-from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.model import Model
+from resfm_cli.util.atomic import writing
+from resfm_cli.util.errors import InputError
 
 _STATE = ".resfm"  # Apart from cache/, which users may delete at any time.
 _HALF_WRITTEN_REPORTS = [f".partial-{'[0-9a-f]' * 12}.{suffix}" for suffix in ("html", "json")]

@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from resfm_cli.pipeline.cache import Cache
+from resfm_cli.cache.store import Cache
+from resfm_cli.context.options import Options
+from resfm_cli.context.runtime import Run, single_threaded_libraries
+from resfm_cli.frontend.sources import Request, load_source
+from resfm_cli.mapper.global_mapper import MatchedPhotos, tracks_of, view_graph_of
+from resfm_cli.mapper.mapping import Mapping, with_focal_lengths
 from resfm_cli.pipeline.diagnosis import why_no_model
-from resfm_cli.pipeline.mapping import Mapping, with_focal_lengths
-from resfm_cli.pipeline.options import Options
-from resfm_cli.pipeline.runtime import Run, single_threaded_libraries
-from resfm_cli.pipeline.solving import Group, tracks_of, view_graph_of
-from resfm_cli.pipeline.sources import Request, load_source
-from resfm_cli.scene.errors import InputError, ReconstructionError
-from resfm_cli.scene.progress import Progress
-from resfm_cli.scene.scratch import scratch_folder
 from resfm_cli.scene.tracks import TrackedScene
+from resfm_cli.util.errors import InputError, ReconstructionError
+from resfm_cli.util.progress import Progress
+from resfm_cli.util.scratch import scratch_folder
 
 
 def build_tracks(
@@ -39,9 +39,9 @@ def build_tracks(
     ):
         run = Run(options, seed, threads, cache, progress)
         source = load_source(request, output.with_name(f"{output.stem}-frames"), run)
-        group = with_focal_lengths(Group(source.album, source.matches, None), run)
+        group = with_focal_lengths(MatchedPhotos(source.photo_set, source.matches, None), run)
         tracks = tracks_of(group, view_graph_of(group, run), run)
     if not len(tracks):
         reason = why_no_model(source, Mapping([], np.zeros(0, np.int64), []))[0]
         raise ReconstructionError(f"{request.path} gave no tracks. {reason.message} {reason.remedy}")
-    return TrackedScene(group.album, tracks, source.folder and source.folder.absolute())
+    return TrackedScene(group.photo_set, tracks, source.folder and source.folder.absolute())

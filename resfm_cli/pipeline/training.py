@@ -4,16 +4,16 @@ from contextlib import closing
 
 from threadpoolctl import threadpool_limits
 
-from resfm_cli.network.curves import Epoch
+from resfm_cli.cache.records import to_arrays
+from resfm_cli.context.torch_process import TorchProcess
 from resfm_cli.network.options import TrainingOptions
-from resfm_cli.network.samples import Example
-from resfm_cli.pipeline.records import to_arrays
+from resfm_cli.network.training.curves import Epoch
+from resfm_cli.network.training.samples import Example
 from resfm_cli.pipeline.run_folder import RunFolder
-from resfm_cli.pipeline.torch_process import TorchProcess
 from resfm_cli.pipeline.training_data import load_examples
-from resfm_cli.scene.atomic import writing
-from resfm_cli.scene.progress import Progress
-from resfm_cli.scene.settings_file import settings_dict
+from resfm_cli.settings.settings_file import settings_dict
+from resfm_cli.util.atomic import writing
+from resfm_cli.util.progress import Progress
 
 _STOPPED = (
     "The training process stopped: {}. If memory ran out, lower max_photos or observations_per_photo. "

@@ -7,24 +7,24 @@ from pathlib import Path
 
 import numpy as np
 
+from resfm_cli.cache.records import from_arrays, to_arrays
+from resfm_cli.cache.store import Cache, cache_key
+from resfm_cli.context.options import thread_count
+from resfm_cli.estimators.observation_budget import choose_observations
+from resfm_cli.formats.tracks_file import read_tracks
+from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.network.options import TrainingOptions
 from resfm_cli.network.problem import Problem
-from resfm_cli.network.samples import Example
-from resfm_cli.pipeline.cache import Cache, cache_key
-from resfm_cli.pipeline.options import thread_count
-from resfm_cli.pipeline.records import from_arrays, to_arrays
-from resfm_cli.scene.budget import choose_observations
-from resfm_cli.scene.errors import InputError
-from resfm_cli.scene.graphs import components
-from resfm_cli.scene.parallel import in_threads
-from resfm_cli.scene.progress import Progress
-from resfm_cli.scene.shipped import code_version
-from resfm_cli.scene.synthetic.scenes import LAYOUTS, generate_scene
+from resfm_cli.network.training.samples import Example
 from resfm_cli.scene.tracks import TrackedScene
-from resfm_cli.scene.tracks_file import read_tracks
+from resfm_cli.synthetic.scenes import LAYOUTS, generate_scene
 from resfm_cli.tracking.chaining import matches_of_tracks
 from resfm_cli.tracking.options import ViewGraphOptions
 from resfm_cli.tracking.view_graph import build_view_graph
+from resfm_cli.util.errors import InputError
+from resfm_cli.util.parallel import in_threads
+from resfm_cli.util.progress import Progress
+from resfm_cli.util.shipped import code_version
 
 _VIEW_GRAPH = ViewGraphOptions(pairs_per_photo=6)
 _HELD_OUT_SHARE = 10  # One scene in this many validates, when the config names none.
@@ -82,16 +82,18 @@ def load_examples(
 
 
 def example_of(scene: TrackedScene, guided: bool) -> Example:
-    album, tracks = scene.album, scene.tracks
+    photo_set, tracks = scene.photo_set, scene.tracks
     assert scene.outlier is not None and scene.labelled is not None
     if not guided:
-        return Example(Problem.of(album, tracks, None), scene.outlier, scene.labelled).take(
+        return Example(Problem.of(photo_set, tracks, None), scene.outlier, scene.labelled).take(
             np.ones(len(tracks), bool), 3
         )
-    matches = matches_of_tracks(tracks, len(album), _VIEW_GRAPH.pairs_per_photo, _VIEW_GRAPH.min_matches)
-    graph = build_view_graph(album, matches, _VIEW_GRAPH)
-    linked = components(graph.edges[graph.agrees], len(album)) == 0
-    return Example(Problem.of(album, tracks, graph), scene.outlier, scene.labelled).take(linked[tracks.image])
+    matches = matches_of_tracks(tracks, len(photo_set), _VIEW_GRAPH.pairs_per_photo, _VIEW_GRAPH.min_matches)
+    graph = build_view_graph(photo_set, matches, _VIEW_GRAPH)
+    linked = connected_components(graph.edges[graph.agrees], len(photo_set)) == 0
+    return Example(Problem.of(photo_set, tracks, graph), scene.outlier, scene.labelled).take(
+        linked[tracks.image]
+    )
 
 
 def generated_scene(number: int, seed: int) -> TrackedScene:
@@ -107,12 +109,12 @@ def generated_scene(number: int, seed: int) -> TrackedScene:
     ).scene
     if rng.random() < 0.5:
         return scene
-    spread = 0.03 if len(scene.album.cameras) == 1 else 0.1
+    spread = 0.03 if len(scene.photo_set.cameras) == 1 else 0.1
     cameras = [
         camera.with_focal(camera.focal_px * rng.lognormal(0, spread), "pairs")
-        for camera in scene.album.cameras
+        for camera in scene.photo_set.cameras
     ]
-    return replace(scene, album=scene.album.with_cameras(cameras))
+    return replace(scene, photo_set=scene.photo_set.with_cameras(cameras))
 
 
 def _files(places: Sequence[Path]) -> list[Path]:

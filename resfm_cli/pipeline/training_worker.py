@@ -7,11 +7,11 @@ from resfm_cli.network.serving import Parent, serve
 
 
 def _train(setup: dict[str, Any], parent: Parent) -> None:
-    from resfm_cli.network.devices import choose_device
+    from resfm_cli.cache.records import from_arrays
+    from resfm_cli.network.modules.devices import choose_device
     from resfm_cli.network.options import TrainingOptions
-    from resfm_cli.network.training import train_network
-    from resfm_cli.pipeline.records import from_arrays
-    from resfm_cli.scene.settings_file import apply_settings
+    from resfm_cli.network.training.loop import train_network
+    from resfm_cli.settings.settings_file import apply_settings
 
     options = apply_settings(TrainingOptions(), setup, "training")
     options = replace(options, device=choose_device(options.device, parent.note))

@@ -1,1 +1,1 @@
-"""The types that the stages exchange, with their geometry and file formats."""
+"""The types that the stages exchange, and nothing else."""

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Floats, unit
+from resfm_cli.util.arrays import Floats, unit
 
 
 class CameraModel(NamedTuple):
@@ -112,6 +112,6 @@ class Camera:
         return not self.fisheye and not any(self.distortion)
 
     def _native(self) -> Any:
-        from resfm_cli.scene.native import pycolmap
+        from resfm_cli.util.native import pycolmap
 
         return pycolmap.Camera(model=self.model, width=self.width, height=self.height, params=self.params)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Floats, Ints
+from resfm_cli.util.arrays import Floats, Ints
 
 
 class PairMatches(NamedTuple):

@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Bytes, Floats, length
-from resfm_cli.scene.model_numbering import Numbering
-from resfm_cli.scene.photo import Album
-from resfm_cli.scene.poses import Poses, Similarity
+from resfm_cli.geometry.poses import Poses, Similarity
+from resfm_cli.scene.numbering import Numbering
+from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
+from resfm_cli.util.arrays import Bytes, Floats, length
 
 
 @dataclass(frozen=True)
 class Model:
-    album: Album  # Only the photos that are placed.
+    photo_set: PhotoSet  # Only the photos that are placed.
     poses: Poses
     points: Floats  # (points, 3)
     observations: Tracks  # `track` indexes `points`.
@@ -24,7 +24,7 @@ class Model:
     @cached_property
     def errors_px(self) -> Floats:
         """Each observation's reprojection error; infinite behind the camera."""
-        return reprojection_errors_px(self.album, self.poses, self.points, self.observations)
+        return reprojection_errors_px(self.photo_set, self.poses, self.points, self.observations)
 
     @property
     def point_errors_px(self) -> Floats:
@@ -35,6 +35,6 @@ class Model:
         return replace(self, poses=similarity.of_poses(self.poses), points=similarity.of_points(self.points))
 
 
-def reprojection_errors_px(album: Album, poses: Poses, points: Floats, tracks: Tracks) -> Floats:
-    projected = album.project(tracks.image, poses.to_camera(tracks.image, points.take(tracks.track, 0)))
+def reprojection_errors_px(photo_set: PhotoSet, poses: Poses, points: Floats, tracks: Tracks) -> Floats:
+    projected = photo_set.project(tracks.image, poses.to_camera(tracks.image, points.take(tracks.track, 0)))
     return np.nan_to_num(length(projected - tracks.xy), nan=np.inf, posinf=np.inf)

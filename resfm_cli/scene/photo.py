@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Floats, Ints, members_of, unit
 from resfm_cli.scene.camera import Camera
+from resfm_cli.util.arrays import Floats, Ints, group_indices, unit
 
 # Thresholds in pixels are meant for photos up to this size, and grow with larger ones.
 REFERENCE_LONG_SIDE = 1600
@@ -16,7 +16,7 @@ REFERENCE_LONG_SIDE = 1600
 @dataclass(frozen=True)
 class Photo:
     name: str  # Relative to the photo folder, with forward slashes.
-    camera: int  # Index into the album's cameras.
+    camera: int  # Index into the photo set's cameras.
     orientation: int = 1  # EXIF's tag. Pixels are never turned by it.
     gps: tuple[float, float, float] | None = None  # Degrees north, degrees east, metres (NaN if unknown).
     copies: tuple[str, ...] = ()  # Other names of the same picture.
@@ -32,7 +32,7 @@ class Skipped:
 
 
 @dataclass(frozen=True)
-class Album:
+class PhotoSet:
     photos: tuple[Photo, ...]
     cameras: tuple[Camera, ...]
 
@@ -67,19 +67,19 @@ class Album:
     def camera_of(self, image: int) -> Camera:
         return self.cameras[self.photos[image].camera]
 
-    def with_cameras(self, cameras: Sequence[Camera]) -> "Album":
-        return Album(self.photos, tuple(cameras))
+    def with_cameras(self, cameras: Sequence[Camera]) -> "PhotoSet":
+        return PhotoSet(self.photos, tuple(cameras))
 
-    def subset(self, images: Ints) -> "Album":
+    def subset(self, images: Ints) -> "PhotoSet":
         """These photos in this order, with only the cameras that they use."""
         used, renumbered = np.unique(self.camera_index[images], return_inverse=True)
         photos = (replace(self.photos[i], camera=int(c)) for i, c in zip(images, renumbered, strict=True))
-        return Album(tuple(photos), tuple(self.cameras[index] for index in used))
+        return PhotoSet(tuple(photos), tuple(self.cameras[index] for index in used))
 
     def normalise(self, image: Ints, xy: Floats) -> Floats:
         """`Camera.normalise`, for observations in any of the photos."""
         result = np.empty((len(xy), 2))
-        for camera, members in members_of(self.camera_index[image]):
+        for camera, members in group_indices(self.camera_index[image]):
             result[members] = self.cameras[camera].normalise(xy.take(members, 0))
         return result
 
@@ -89,6 +89,6 @@ class Album:
     def project(self, image: Ints, points: Floats) -> Floats:
         """`Camera.project`, for points in the frames of any of the photos."""
         result = np.empty((len(points), 2))
-        for camera, members in members_of(self.camera_index[image]):
+        for camera, members in group_indices(self.camera_index[image]):
             result[members] = self.cameras[camera].project(points.take(members, 0))
         return result

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Bools, Floats, Ints, ranges, rows_of, starts_of
-from resfm_cli.scene.photo import Album
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Bools, Floats, Ints, ranges, rows_of, starts_of
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Tracks:
 class TrackedScene:
     """What a tracks file holds."""
 
-    album: Album
+    photo_set: PhotoSet
     tracks: Tracks
     folder: Path | None = None  # Where the photos were.
     outlier: Bools | None = None  # A label for each observation.

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 
-from resfm_cli.scene.arrays import Bools, Floats, Ints
 from resfm_cli.scene.matches import Matches
-from resfm_cli.scene.photo import Album
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
 class ViewGraph:
-    album: Album  # With focal lengths from the pairs where it had none.
+    photo_set: PhotoSet  # With focal lengths from the pairs where it had none.
     matches: Matches  # Of each pair, those that fit its relative pose.
     relative_rotation: Floats  # (pairs, 3, 3) second_from_first.
     baseline: Floats  # (pairs, 3) unit vector to the second camera, in the first one's frame.

@@ -1,1 +1,1 @@
-"""The view graph, chaining matches into tracks, and labels."""
+"""The view graph, chaining matches into tracks, and labels for tracks."""

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Bools, Ints, members_of, starts_of
-from resfm_cli.scene.graphs import components, shared_tracks
+from resfm_cli.geometry.graphs import connected_components
+from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.tracking.options import ChainOptions
 from resfm_cli.tracking.pair_budget import choose_pairs
+from resfm_cli.util.arrays import Bools, Ints, group_indices, starts_of
 
 # Beyond this many photos in one tangle of links, photos share bits, which at worst splits a track.
 _MAX_WORDS = 16
@@ -19,7 +20,7 @@ def chain_tracks(matches: Matches, options: ChainOptions) -> Tracks:
     image, offset = np.arange(len(sizes)).repeat(sizes), starts_of(sizes).astype(np.int32)
     pairs = sorted(matches.pairs, key=lambda pair: -len(pair.keypoints))
     links = [pair.keypoints + offset[[pair.first, pair.second]] for pair in pairs]
-    group = components(np.vstack([np.zeros((0, 2), np.int32), *links]), len(image))
+    group = connected_components(np.vstack([np.zeros((0, 2), np.int32), *links]), len(image))
 
     slots, slot, repeats = np.unique(group * len(sizes) + image, return_inverse=True, return_counts=True)
     tangled = np.isin(group, slots[repeats > 1] // len(sizes))
@@ -64,7 +65,7 @@ def _untangle(links: list[Ints], tangled: Bools, photo: Ints) -> Ints:
 def matches_of_tracks(tracks: Tracks, photo_count: int, pairs_per_photo: int, min_matches: int) -> Matches:
     """The best pairs of photos with the tracks that they share, not yet verified."""
     rows = [np.zeros(0, np.int64)] * photo_count
-    for image, members in members_of(tracks.image):
+    for image, members in group_indices(tracks.image):
         rows[image] = members
     seen = [tracks.track[members] for members in rows]
     edges, shared = shared_tracks(tracks, photo_count)

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Bools, unit
-from resfm_cli.scene.epipolar import ray_errors
+from resfm_cli.geometry.epipolar import ray_errors
+from resfm_cli.geometry.poses import Poses
 from resfm_cli.scene.matches import Matches
-from resfm_cli.scene.photo import Album
-from resfm_cli.scene.poses import Poses
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Bools, unit
 
 
 def matches_that_fit(
-    matches: Matches, album: Album, poses: Poses, placed: Bools, max_error_px: float
+    matches: Matches, photo_set: PhotoSet, poses: Poses, placed: Bools, max_error_px: float
 ) -> Matches:
     """The matches that the poses bear out, and all those of photos that have no pose to judge by."""
     rays = [
-        (album.camera_of(image).rays(xy) @ poses.rotation[image]).astype(np.float32)
+        (photo_set.camera_of(image).rays(xy) @ poses.rotation[image]).astype(np.float32)
         for image, xy in enumerate(matches.keypoints)
     ]
-    limit = max_error_px * album.pixel_scale / album.focal_px
+    limit = max_error_px * photo_set.pixel_scale / photo_set.focal_px
     pairs = []
     for pair in matches.pairs:
         first, second, keypoints = pair

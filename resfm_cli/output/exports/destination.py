@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
-from resfm_cli.scene.atomic import write_atomically
-from resfm_cli.scene.errors import InputError
+from resfm_cli.util.atomic import write_atomically
+from resfm_cli.util.errors import InputError
 
 MANIFEST = ".resfm-export"
 MANIFEST_VERSION = 1

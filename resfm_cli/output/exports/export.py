@@ -13,11 +13,11 @@ from resfm_cli.output.exports.photo_files import PhotoFiles, find_sources, write
 from resfm_cli.output.exports.ply import save_cloud
 from resfm_cli.output.exports.undistortion import undistorted_model
 from resfm_cli.output.shell import command_line
-from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.photo import Album
-from resfm_cli.scene.progress import SILENT, Progress
+from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
+from resfm_cli.util.errors import InputError
+from resfm_cli.util.progress import SILENT, Progress
 
 ExportFormat = Literal["splat", "nerfstudio", "openmvs", "ply"]
 FORMATS: tuple[str, ...] = get_args(ExportFormat)
@@ -70,9 +70,9 @@ def _export_folder(
     progress: Progress,
 ) -> ExportResult:
     layout, single = LAYOUTS[format], _without_copies(original)
-    sources = find_sources(single.album, images, masks, threads)
+    sources = find_sources(single.photo_set, images, masks, threads)
     masked = sum(source.masked for source in sources)
-    stems = safe_stems(single.album.names)
+    stems = safe_stems(single.photo_set.names)
     files = [PhotoFiles.named(stem, layout, masked > 0) for stem in stems]
     planned = [*layout.model_files, *(path for photo in files for path in photo.paths)]
     destination.check(planned, layout.shadowing_files)
@@ -81,12 +81,16 @@ def _export_folder(
     with destination.staging() as folder:
         layout.write_model(model, folder, [photo.masks.get(1) for photo in files])
         progress.start("Undistorting photos", len(files))
-        write_photos(sources, model.album, files, folder, threads, progress)
+        write_photos(sources, model.photo_set, files, folder, threads, progress)
 
-    left_out = len(original.album) - len(single.album) + sum(len(p.copies) for p in original.album.photos)
+    left_out = (
+        len(original.photo_set)
+        - len(single.photo_set)
+        + sum(len(p.copies) for p in original.photo_set.photos)
+    )
     renamed = [
         (name, photo.name)
-        for name, stem, photo in zip(single.album.names, stems, files, strict=True)
+        for name, stem, photo in zip(single.photo_set.names, stems, files, strict=True)
         if name.rpartition(".")[0] != stem
     ]
     notes = []
@@ -94,7 +98,7 @@ def _export_folder(
         notes.append(f"Copies of other photos were left out: {left_out}.")
     if renamed:
         notes.append(f"Photos with safer names: {len(renamed)}, such as {renamed[0][0]} as {renamed[0][1]}.")
-    if any(camera.fisheye for camera in single.album.cameras):
+    if any(camera.fisheye for camera in single.photo_set.cameras):
         notes.append("Fisheye photos became pinhole views of at most 120° across; their rims are cut off.")
     if masked:
         notes.append(f"{masked} of {len(files)} photos have masks. {layout.mask_note}")
@@ -113,15 +117,18 @@ def _without_copies(model: Model) -> Model:
     """One photo of each picture. In a model's files a copy is known only by having the very same pose."""
     tracks, poses = model.observations, model.poses
     best_first = np.argsort(-np.bincount(tracks.image, minlength=len(poses)), kind="stable")
-    views = np.column_stack([poses.rotation.reshape(-1, 9), poses.translation, model.album.camera_index])
+    views = np.column_stack([poses.rotation.reshape(-1, 9), poses.translation, model.photo_set.camera_index])
     kept = np.sort(best_first[np.unique(views[best_first], axis=0, return_index=True)[1]])
     rows = tracks.take(np.isin(tracks.image, kept))
     observations = Tracks(np.searchsorted(kept, rows.image), rows.track, rows.xy)
-    return replace(model, album=model.album.subset(kept), poses=poses.take(kept), observations=observations)
+    return replace(
+        model, photo_set=model.photo_set.subset(kept), poses=poses.take(kept), observations=observations
+    )
 
 
 def _renamed(model: Model, names: list[str]) -> Model:
     photos = (
-        replace(photo, name=name, copies=()) for photo, name in zip(model.album.photos, names, strict=True)
+        replace(photo, name=name, copies=())
+        for photo, name in zip(model.photo_set.photos, names, strict=True)
     )
-    return replace(model, album=Album(tuple(photos), model.album.cameras))
+    return replace(model, photo_set=PhotoSet(tuple(photos), model.photo_set.cameras))

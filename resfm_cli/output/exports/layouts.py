@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from resfm_cli.formats.colmap.model_files import write_model
 from resfm_cli.output.exports.ply import cloud_bytes
 from resfm_cli.output.exports.transforms import transforms_json
 from resfm_cli.output.shell import change_folder, command_line
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.model_files import write_model
 
 _BINARY = ("cameras.bin", "images.bin", "points3D.bin")
 # Readers prefer text to binary, and take their poses from frames.bin when it is there.

@@ -13,12 +13,12 @@ from resfm_cli.output.exports.undistortion import source_pixels
 from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.photos.decoding import read_mask, read_rgb
 from resfm_cli.photos.masks import find_mask
-from resfm_cli.scene.arrays import Bytes, Floats
 from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.errors import InputError
-from resfm_cli.scene.parallel import in_threads
-from resfm_cli.scene.photo import Album
-from resfm_cli.scene.progress import Progress
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Bytes, Floats
+from resfm_cli.util.errors import InputError
+from resfm_cli.util.parallel import in_threads
+from resfm_cli.util.progress import Progress
 
 _PIXELS_IN_FLIGHT = 150_000_000  # Each takes about 20 bytes.
 _LONGEST_SIDE = 32_766  # The limit of cv2.remap.
@@ -55,12 +55,12 @@ class PhotoFiles:
         return [*self.images.values(), *self.masks.values()]
 
 
-def find_sources(album: Album, images: Path, masks: Path | None, threads: int) -> list[Source]:
+def find_sources(photo_set: PhotoSet, images: Path, masks: Path | None, threads: int) -> list[Source]:
     if masks is not None and not masks.is_dir():
         raise InputError(f"The mask folder {masks} is missing: put it back where the run found it.")
 
     def find(image: int) -> Source:
-        name, camera = album.names[image], album.camera_of(image)
+        name, camera = photo_set.names[image], photo_set.camera_of(image)
         path = photo_path(images, name)
         if path is None:
             raise InputError(f"{name} is not in {images}: name the photos' folder with --images.")
@@ -68,12 +68,12 @@ def find_sources(album: Album, images: Path, masks: Path | None, threads: int) -
         keep = read_mask(path, mask_path)
         return Source(path, camera, mask_path, keep is not None and not keep.all())
 
-    return list(in_threads(find, range(len(album)), _workers(album, threads)))
+    return list(in_threads(find, range(len(photo_set)), _workers(photo_set, threads)))
 
 
 def write_photos(
     sources: list[Source],
-    pinholes: Album,
+    pinholes: PhotoSet,
     files: list[PhotoFiles],
     folder: Path,
     threads: int,
@@ -93,8 +93,8 @@ def write_photos(
         progress.advance()
 
 
-def _workers(album: Album, threads: int) -> int:
-    largest = max(camera.width * camera.height for camera in album.cameras)
+def _workers(photo_set: PhotoSet, threads: int) -> int:
+    largest = max(camera.width * camera.height for camera in photo_set.cameras)
     return max(1, min(threads, _PIXELS_IN_FLIGHT // largest))
 
 

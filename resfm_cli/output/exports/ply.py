@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from resfm_cli.scene.atomic import write_atomically
-from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.model import Model
+from resfm_cli.util.atomic import write_atomically
+from resfm_cli.util.errors import InputError
 
 # The comment marks a file as ours, and so as one that a later export may replace.
 _OPENING = "ply\nformat binary_little_endian 1.0\ncomment resfm export 1\n"

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from resfm_cli.scene.arrays import Floats
 from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.errors import InputError
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.tracks import Tracks
+from resfm_cli.util.arrays import Floats
+from resfm_cli.util.errors import InputError
 
 # Sides are multiples of this, so that a reduced copy is exact however its reader rounds.
 SIDE_STEP = 8
@@ -73,13 +73,17 @@ def source_pixels(camera: Camera, pinhole: Camera) -> Floats:
 
 def undistorted_model(model: Model) -> Model:
     """The model as the pinholes see it, less what falls outside them and points left with one view."""
-    album = model.album.with_cameras([centred_pinhole(camera) for camera in model.album.cameras])
+    photo_set = model.photo_set.with_cameras([centred_pinhole(camera) for camera in model.photo_set.cameras])
     image = model.observations.image
-    on_plane = model.album.normalise(image, model.observations.xy)
-    xy = album.project(image, np.column_stack([on_plane, np.ones(len(image))]))
-    sizes = np.array([(camera.width, camera.height) for camera in album.cameras])[album.camera_index[image]]
+    on_plane = model.photo_set.normalise(image, model.observations.xy)
+    xy = photo_set.project(image, np.column_stack([on_plane, np.ones(len(image))]))
+    sizes = np.array([(camera.width, camera.height) for camera in photo_set.cameras])[
+        photo_set.camera_index[image]
+    ]
     moved = Tracks(image, model.observations.track, xy)
     inside = np.all((xy >= 0) & (xy < sizes), axis=1)
     observations, kept = moved.take(moved.in_long_tracks(inside, 2)).renumbered()
     colors = None if model.colors is None else model.colors[kept]
-    return replace(model, album=album, points=model.points[kept], observations=observations, colors=colors)
+    return replace(
+        model, photo_set=photo_set, points=model.points[kept], observations=observations, colors=colors
+    )

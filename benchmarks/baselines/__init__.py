@@ -1,0 +1,1 @@
+"""Simpler methods that stand in for a network."""

@@ -1,0 +1,1 @@
+"""Seeded cases with known poses, on which thresholds are set."""

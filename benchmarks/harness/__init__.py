@@ -1,0 +1,1 @@
+"""What the measurements share: scenes, timing and scoring."""

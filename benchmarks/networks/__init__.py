@@ -1,0 +1,1 @@
+"""Measurements of the networks alone."""

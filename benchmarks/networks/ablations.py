@@ -1,0 +1,170 @@
+"""The paper's ablations on a narrow network with equal short trainings, and the default's own.
+
+They need the data of `make train`. Real tracks here have few outliers, so 20 % are added to each scene.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from benchmarks.baselines.descent import descend
+from benchmarks.baselines.pointnet import PointNet, train_pointnet
+from benchmarks.harness.scenes import BENCH, ROOT, RUNS
+from benchmarks.harness.scoring import classification_cells, print_table, score_model
+from benchmarks.harness.stages import (
+    DEFAULT,
+    Estimator,
+    fresh_run,
+    group_of_tracks,
+    reference_poses,
+    tracks_of_scene,
+)
+from resfm_cli.cache.store import Cache
+from resfm_cli.context.options import PRESETS, Options
+from resfm_cli.context.runtime import single_threaded_libraries
+from resfm_cli.estimators.evaluation import rotation_errors_deg
+from resfm_cli.estimators.observation_budget import choose_observations
+from resfm_cli.estimators.triangulation import triangulate
+from resfm_cli.mapper.global_mapper import solve_group
+from resfm_cli.network.modules.fine_tuning import estimate_scene
+from resfm_cli.network.modules.weights_file import Network, network_for, new_network, read_weights
+from resfm_cli.network.options import Architecture, NetworkOptions, TrainingOptions
+from resfm_cli.network.problem import Estimate, Problem
+from resfm_cli.network.training.loop import train_network
+from resfm_cli.pipeline.training_data import example_of, load_examples
+from resfm_cli.scene.tracks import TrackedScene
+from resfm_cli.settings.settings_file import apply_settings, read_settings
+from resfm_cli.synthetic.outliers import inject_outliers
+from resfm_cli.util.progress import SILENT
+
+_SCENES = ("herz-jesus-p8", "entry-p10", "fountain-p11", "herz-jesus-p25")
+_NARROW = Architecture("paper", width=64, depth=3, head_depth=3)
+_TRAINING_EPOCHS, _OBSERVATIONS_PER_PHOTO, _OUTLIER_SHARE = 20, 150, 0.2
+_FOLDER = RUNS / "ablations"
+_TRAININGS = {
+    "whole": {},
+    "esfm": {"outlier_loss_weight": 0.0},
+    "cleaned": {"outlier_loss_weight": 0.0, "remove_outliers": True},
+    "frozen": {"start_weights": _FOLDER / "esfm.safetensors", "freeze_encoder": True, "alpha": 0.0},
+}
+
+
+def train_all() -> tuple[dict[str, Network], PointNet]:
+    config = ROOT / "examples" / "train-paper.yaml"
+    base = apply_settings(TrainingOptions(), read_settings(config), str(config)).relative_to(config.parent)
+    with closing(Cache(base.run_folder / "cache")) as cache:
+        training, validation = load_examples(base, cache, SILENT)
+    base = replace(base, architecture=_NARROW, epochs=_TRAINING_EPOCHS, validate_every=_TRAINING_EPOCHS)
+    networks = {}
+    for name, changes in _TRAININGS.items():
+        options = replace(base, output=_FOLDER / f"{name}.safetensors", run_folder=_FOLDER / name, **changes)
+        options.run_folder.mkdir(parents=True, exist_ok=True)
+        train_network(training, validation, options, lambda _: None)
+        networks[name] = read_weights(options.output)
+    return networks, train_pointnet(training, base)
+
+
+def contaminated_scene(name: str) -> TrackedScene:
+    scene, rng = tracks_of_scene(BENCH / name, PRESETS["paper"]), np.random.default_rng(0)
+    photo_set, poses = scene.photo_set, reference_poses(BENCH / name, scene.photo_set)
+    tracks = scene.tracks.take(
+        choose_observations(scene.tracks, len(photo_set), _OBSERVATIONS_PER_PHOTO, rng)
+    )
+    tracks = tracks.renumbered()[0]
+    points = triangulate(photo_set, poses, tracks, 4.0).points
+    tracks, outlier = inject_outliers(tracks, photo_set, poses, points, _OUTLIER_SHARE, rng)
+    return TrackedScene(photo_set, tracks, None, outlier, np.ones(len(tracks), bool))
+
+
+def without(scene: TrackedScene, removed: np.ndarray) -> TrackedScene:
+    return TrackedScene(
+        scene.photo_set, scene.tracks.take(scene.tracks.in_long_tracks(~removed, 2)).renumbered()[0]
+    )
+
+
+def cell(name: str, scene: TrackedScene, options: Options, function: Callable[..., Estimate]) -> str:
+    """Rotation error before and after adjustment, and the photos placed."""
+    before = []
+
+    def estimate(problem: Problem, network_options: NetworkOptions) -> Estimate:
+        result = function(problem, network_options)
+        before.append(
+            rotation_errors_deg(result.rotation, reference_poses(BENCH / name, scene.photo_set).rotation)
+        )
+        return result
+
+    solution = solve_group(group_of_tracks(scene), fresh_run(options), Estimator(estimate))
+    if solution is None:
+        return "no model"
+    after = score_model(solution.model, BENCH / name)
+    return f"{before[0].mean():.2f}° → {after.rotation_deg:.3f}° ({after.photos})"
+
+
+def rows(
+    scenes: dict[str, TrackedScene], networks: dict[str, Network], pointnet: PointNet
+) -> Iterator[list[str]]:
+    def row(
+        label: str, options: Options, function: Callable[..., Estimate], change=lambda scene: scene, **network
+    ):
+        options = replace(options, network=replace(options.network, **network))
+        return [label, *(cell(name, change(scene), options, function) for name, scene in scenes.items())]
+
+    def by_pointnet(scene: TrackedScene) -> TrackedScene:
+        return without(scene, pointnet_flags(pointnet, Problem.of(scene.photo_set, scene.tracks, None)))
+
+    paper, keep_all = PRESETS["paper"], {"outlier_threshold": None}
+    run = {name: partial(estimate_scene, network) for name, network in networks.items()}
+    yield row("the paper's method", paper, run["whole"])
+    yield row("no classifier (ESFM)", paper, run["esfm"], **keep_all)
+    yield row(
+        "cleaned tracks (ESFM*)", paper, run["cleaned"], lambda each: without(each, each.outlier), **keep_all
+    )
+    yield row("classifier on a frozen encoder", paper, run["frozen"])
+    yield row("PointNet classifier", paper, run["esfm"], by_pointnet, **keep_all)
+    yield row("plain BA", replace(paper, adjustment=replace(paper.adjustment, method="plain")), run["whole"])
+    yield row("no fine-tuning", paper, run["whole"], epochs=0)
+    shipped = partial(estimate_scene, network_for(DEFAULT.network, 0))
+    yield row("`default`", DEFAULT, shipped)
+    yield row("`default`, no fine-tuning", DEFAULT, shipped, epochs=0)
+    untrained = partial(estimate_scene, new_network(DEFAULT.network.architecture, 0))
+    yield row("`default`, random weights", DEFAULT, untrained, **keep_all)
+    yield row("`default`, no network", DEFAULT, lambda problem, _: descend(problem, 1000, 3e-2))
+
+
+@torch.no_grad()
+def pointnet_flags(pointnet: PointNet, problem: Problem) -> np.ndarray:
+    return pointnet(problem).sigmoid().numpy() >= PRESETS["paper"].network.outlier_threshold
+
+
+def classifier_rows(scenes: dict[str, TrackedScene], networks: dict[str, Network], pointnet: PointNet):
+    examples = [example_of(scene, guided=False) for scene in scenes.values()]
+    outlier, threshold = (
+        np.concatenate([each.outlier for each in examples]),
+        PRESETS["paper"].network.outlier_threshold,
+    )
+    for label, name in (("equivariant", "whole"), ("on a frozen encoder", "frozen")):
+        scores = [networks[name].classify(each.problem.tracks, len(each.problem.pixel)) for each in examples]
+        yield label, *classification_cells(torch.cat(scores).numpy() >= threshold, outlier)
+    flags = np.concatenate([pointnet_flags(pointnet, each.problem) for each in examples])
+    yield "PointNet", *classification_cells(flags, outlier)
+
+
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    torch.set_num_threads(1)
+    with single_threaded_libraries():
+        subjects = {name: contaminated_scene(name) for name in _SCENES}, *train_all()
+        header = ("classifier", "precision", "outlier recall", "inlier recall", "F")
+        print_table("Classifiers, over all scenes", header, classifier_rows(*subjects))
+        print_table(
+            "Rotation error before → after adjustment (photos)", ("variant", *_SCENES), rows(*subjects)
+        )
+
+
+if __name__ == "__main__":
+    main()

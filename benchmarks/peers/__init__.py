@@ -1,0 +1,1 @@
+"""Other SfM programs, run for comparison."""

@@ -1,0 +1,1 @@
+"""Self-calibration: what the photos say about their cameras."""

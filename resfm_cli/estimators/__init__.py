@@ -1,0 +1,1 @@
+"""Geometric solvers: arrays and options in, a result out."""

@@ -1,0 +1,1 @@
+"""Bundle adjustment: one nonlinear least-squares solve for poses, points and intrinsics."""

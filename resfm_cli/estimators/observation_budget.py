@@ -1,0 +1,47 @@
+"""A small share of the observations that still holds every camera, and holds them together."""
+
+import numpy as np
+
+from resfm_cli.geometry.graphs import find, maximum_spanning_forest, walk
+from resfm_cli.scene.covisibility import shared_tracks
+from resfm_cli.scene.tracks import Tracks
+from resfm_cli.util.arrays import Bools, Floats, rank_within
+
+_LONG_ENOUGH = 5  # Views; longer tracks are no better, and lie mostly in the background.
+
+
+def choose_observations(
+    tracks: Tracks, photo_count: int, per_photo: int, rng: np.random.Generator, max_views: int = 8
+) -> Bools:
+    """About `per_photo` observations in each photo, from tracks with several views where there are any."""
+    if np.bincount(tracks.image, minlength=1).max() <= per_photo:
+        return np.ones(len(tracks), bool)
+    # One order of tracks for all photos, so that they mostly pick the same ones.
+    priority = (rng.exponential(size=tracks.track_count) / np.clip(tracks.lengths - 1.8, 0.1, _LONG_ENOUGH))[
+        tracks.track
+    ]
+    needed = rank_within(tracks.image, priority) < per_photo * 2 // 3
+    needed |= _bridges(tracks, photo_count, priority, max(per_photo // 6, 10))
+    chosen = np.flatnonzero((np.bincount(tracks.track, needed) > 0)[tracks.track])
+    order = rng.random(len(chosen)) - needed[chosen]
+    needed[chosen[rank_within(tracks.track[chosen], order) < max_views]] = True
+    return needed
+
+
+def _bridges(tracks: Tracks, photo_count: int, priority: Floats, per_link: int) -> Bools:
+    """Observations on both sides of each link of the strongest tree over the photos.
+
+    Without them, two dense groups of photos would each pick their own tracks and fall apart.
+    """
+    edges, shared = shared_tracks(tracks, photo_count)
+    root = int(np.bincount(tracks.image).argmax())
+    parent = walk(edges[maximum_spanning_forest(edges, shared, photo_count)], photo_count, root)[1][
+        tracks.image
+    ]
+    track = tracks.track.astype(np.int64)
+    partner = find(track * photo_count + tracks.image, np.where(parent < 0, -1, track * photo_count + parent))
+    rows = np.flatnonzero(partner >= 0)
+    rows = rows[rank_within(tracks.image[rows], priority[rows]) < per_link]
+    bridge = np.zeros(len(tracks), bool)
+    bridge[rows] = bridge[partner[rows]] = True
+    return bridge

@@ -1,0 +1,1 @@
+"""COLMAP's models, binary and text, and its database."""

@@ -1,0 +1,100 @@
+"""The features stage: each photo's keypoints, kept in the cache and read back on demand."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from resfm_cli.cache.store import Cache, cache_key
+from resfm_cli.frontend.tasks import ExtractionJob, Workers
+from resfm_cli.jit.kernels import KernelError
+from resfm_cli.matching.features import Features
+from resfm_cli.matching.options import FeatureOptions
+from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder
+from resfm_cli.scene.photo import PhotoSet, Skipped
+from resfm_cli.util.arrays import Floats
+from resfm_cli.util.errors import InputError
+from resfm_cli.util.progress import Progress
+from resfm_cli.util.shipped import code_version
+
+_PHOTOS_IN_MEMORY = 128
+
+
+class FeatureStore:
+    def __init__(self, cache: Cache, keys: list[str]) -> None:
+        self.keys = keys
+        # A cached method would be a cycle, which holds the descriptors through the mapping.
+        self.features_of = lru_cache(_PHOTOS_IN_MEMORY)(lambda image: _read(cache, keys[image]))
+
+
+def _read(cache: Cache, key: str) -> Features:
+    arrays = cache.get(key)
+    if arrays is None:
+        raise InputError("The cache was changed while this run was using it. Run the command again.")
+    return Features(**arrays)
+
+
+@dataclass(frozen=True)
+class Extracted:
+    photo_set: PhotoSet  # Without the photos that could not be decoded.
+    store: FeatureStore
+    keypoints: list[Floats]
+    skipped: list[Skipped]
+
+
+def extract_all(
+    folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
+) -> Extracted:
+    try:
+        return _extract_all(folder, options, cache, workers, progress)
+    except KernelError as error:
+        progress.note(f"{error} OpenCV finds the features instead, which is slower.")
+    # All photos again, under OpenCV's keys: the cache must not pass one kind off as the other.
+    return _extract_all(folder, replace(options, sift="opencv"), cache, workers, progress)
+
+
+def _extract_all(
+    folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
+) -> Extracted:
+    names, recipe = folder.photo_set.names, cache_key("features", code_version(), options)
+    masks = (mask and hashlib.sha256(_content(mask)).hexdigest() for mask in folder.masks)
+    keys = [cache_key(recipe, digest, mask) for digest, mask in zip(folder.digests, masks, strict=True)]
+    keypoints = {image: found["xy"].copy() for image, key in enumerate(keys) if (found := cache.get(key))}
+    missing = [image for image in range(len(names)) if image not in keypoints]
+    progress.start("features", len(names))
+    progress.advance(len(keypoints))
+
+    def job(image: int) -> ExtractionJob:
+        mask = folder.masks[image]
+        return ExtractionJob(
+            names[image], _content(folder.root / names[image]), _content(mask) if mask else None, options
+        )
+
+    skipped = []
+    for image, result in zip(missing, workers.extract(map(job, missing)), strict=True):
+        if isinstance(result, Skipped):
+            copies = folder.photo_set.photos[image].copies
+            skipped += [result, *(Skipped(name, result.reason, result.remedy) for name in copies)]
+        else:
+            cache.put(keys[image], result.arrays())
+            keypoints[image] = result.xy
+        progress.advance()
+    usable = sorted(keypoints)
+    if len(usable) < MIN_PHOTOS:
+        raise InputError(
+            f"Only {len(usable)} photos in {folder.root} could be decoded, and {MIN_PHOTOS} are needed "
+            f"({skipped[0].name}: {skipped[0].reason}; {skipped[0].remedy})."
+        )
+    store = FeatureStore(cache, [keys[image] for image in usable])
+    return Extracted(
+        folder.photo_set.subset(np.array(usable)), store, [keypoints[image] for image in usable], skipped
+    )
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""  # Gone since the scan; decoding names it as unreadable.

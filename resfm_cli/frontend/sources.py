@@ -1,0 +1,175 @@
+"""Each kind of input, brought to one form: a photo set with matches."""
+
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+from resfm_cli.context.runtime import Run
+from resfm_cli.formats.colmap.database import is_database, read_database_with_ids
+from resfm_cli.formats.colmap.model_numbering import DatabaseIds
+from resfm_cli.formats.tracks_file import read_tracks
+from resfm_cli.frontend.extraction import extract_all
+from resfm_cli.frontend.gpu_matching import LocalWorkers
+from resfm_cli.frontend.pair_matching import PairMatcher
+from resfm_cli.frontend.stored_photos import CameraFlags, with_camera_flags, with_photo_tags
+from resfm_cli.frontend.tasks import Workers
+from resfm_cli.matching.pair_choice import resolve_choice
+from resfm_cli.photos.folder import MIN_PHOTOS, scan_folder
+from resfm_cli.photos.video.frames import extract_frames, is_video
+from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.photo import PhotoSet, Skipped
+from resfm_cli.scene.tracks import Tracks
+from resfm_cli.tracking.chaining import matches_of_tracks
+from resfm_cli.util.errors import InputError
+
+Kind = Literal["photos", "video", "database", "tracks"]
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path
+    cameras: CameraFlags
+    images: Path | None = None
+    masks: Path | None = None
+    cluster: str | None = None
+
+    def kind(self) -> Kind:
+        """Also refuses the flags that do not apply to it."""
+        kind = self._kind_by_content()
+        if kind in ("photos", "video") and self.images:
+            raise InputError(
+                f"--images is for a database or a tracks file, "
+                f"but {self.path} holds the {kind} itself. Leave it out."
+            )
+        if kind in ("database", "tracks") and (self.masks or self.cluster):
+            flag = "--masks" if self.masks else "--cluster"
+            raise InputError(
+                f"{flag} acts on features, which {self.path} already holds. Leave it out, or give the photos."
+            )
+        for folder, flag in ((self.images, "--images"), (self.masks, "--masks")):
+            if folder and not folder.is_dir():
+                raise InputError(f"{flag} needs a folder, and {folder} is not one. Correct the path.")
+        return kind
+
+    def _kind_by_content(self) -> Kind:
+        try:
+            if self.path.is_dir():
+                return "photos"
+            with self.path.open("rb") as file:
+                zipped = file.read(2) == b"PK"
+        except OSError as error:
+            raise InputError(
+                f"Cannot open {self.path}: {error.strerror}. "
+                "Give a folder of photos, a video, a tracks file or a COLMAP database."
+            ) from error
+        if is_video(self.path):
+            return "video"
+        if is_database(self.path) or self.path.suffix.lower() == ".db":
+            return "database"
+        if self.path.suffix.lower() == ".npz" or (zipped and self.path.suffix.lower() != ".zip"):
+            return "tracks"
+        raise InputError(
+            f"{self.path} is a single file, and not a video, a tracks file or a COLMAP database. "
+            f"Give a folder of at least {MIN_PHOTOS} overlapping photos."
+        )
+
+
+@dataclass(frozen=True)
+class Source:
+    photo_set: PhotoSet
+    matches: Matches
+    folder: Path | None  # The photos, where they can be found.
+    tracks: Tracks | None = None  # When the input was already chained.
+    skipped: list[Skipped] = field(default_factory=list)
+    masked_photos: int = 0
+    pair_choice: str | None = None
+    pairs_tried: int = 0
+    still_pairs: int = 0
+    database: DatabaseIds | None = None  # When the input was one.
+
+
+def load_source(request: Request, out: Path, run: Run) -> Source:
+    """Frames of a video go to `out`/images."""
+    kind = request.kind()
+    if kind == "video":
+        frames = extract_frames(request.path, out / "images", run.options.video, run.progress)
+        for note in frames.notes:
+            run.progress.note(note)
+        return _from_photos(replace(request, path=out / "images"), [], run, video=True)
+    if kind == "photos":
+        return _from_photos(request, [out], run, video=False)
+
+    run.progress.start("reading")
+    database = None
+    if kind == "database":
+        database, matches = read_database_with_ids(request.path)
+        photo_set, tracks, folder = database.photo_set, None, request.images
+        photo_set = with_photo_tags(photo_set, folder) if folder else photo_set
+    else:
+        scene, graph = read_tracks(request.path), run.options.view_graph
+        photo_set, tracks, folder = scene.photo_set, scene.tracks, request.images or scene.folder
+        matches = matches_of_tracks(tracks, len(photo_set), graph.pairs_per_photo, graph.min_matches)
+    if len(photo_set) < MIN_PHOTOS:
+        raise InputError(
+            f"{request.path} holds {len(photo_set)} photos. At least {MIN_PHOTOS} that overlap are needed."
+        )
+    if not (folder and any((folder / name).is_file() for name in photo_set.names)):
+        if request.images:
+            raise InputError(
+                f"{folder} holds none of the photos of {request.path}, such as {photo_set.names[0]}. "
+                "Correct --images."
+            )
+        run.progress.note(
+            "The photos are not at hand, so the points are grey. Name their folder with --images."
+        )
+        folder = None
+    return Source(with_camera_flags(photo_set, request.cameras), matches, folder, tracks, database=database)
+
+
+def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -> Source:
+    import cv2
+
+    options, flags = run.options, request.cameras
+    run.progress.start("reading")
+    folder = scan_folder(
+        request.path,
+        masks=request.masks,
+        calibration=flags.calibration,
+        focal_px=flags.focal_px,
+        camera_model=flags.model,
+        exclude=[path for path in exclude if not request.path.resolve().is_relative_to(path.resolve())],
+        threads=run.threads,
+    )
+    for note in folder.notes:
+        run.progress.note(note)
+    with ExitStack() as stack:
+        stack.callback(cv2.setNumThreads, cv2.getNumThreads())
+        cv2.setNumThreads(1)
+        workers = stack.enter_context(closing(_workers(request.cluster, run)))
+        extracted = extract_all(folder, options.features, run.cache, workers, run.progress)
+        for each in folder.skipped + extracted.skipped:
+            run.progress.note(f"Skipped {each.name}: {each.reason}; {each.remedy}.")
+        count = len(extracted.photo_set)
+        matcher = PairMatcher(extracted, options.matching, run.cache, workers)
+        matched = matcher.match(
+            resolve_choice(options.pairs, count, video), options.pairs.neighbours, run.progress
+        )
+    return Source(
+        photo_set=extracted.photo_set,
+        matches=matched.matches,
+        folder=folder.root,
+        skipped=folder.skipped + extracted.skipped,
+        masked_photos=sum(mask is not None for mask in folder.masks),
+        pair_choice=matched.choice,
+        pairs_tried=matched.tried,
+        still_pairs=matched.still_pairs,
+    )
+
+
+def _workers(cluster: str | None, run: Run) -> Workers:
+    if cluster is None:
+        return LocalWorkers(run.threads, run.options.network.device, run.progress)
+    from resfm_cli.frontend.cluster import ClusterWorkers
+
+    return ClusterWorkers(cluster)

@@ -1,0 +1,51 @@
+"""Bring the photo set of a database or a tracks file up to date with the flags and the photos."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from resfm_cli.formats.calibration_file import read_calibration
+from resfm_cli.photos.calibration import fit_calibration
+from resfm_cli.photos.grouping import checked_camera_model
+from resfm_cli.photos.headers import Header, inspect_file
+from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.photo import PhotoSet
+
+
+@dataclass(frozen=True)
+class CameraFlags:
+    calibration: tuple[Camera, ...] = ()
+    focal_px: float | None = None
+    model: str | None = None
+
+    @staticmethod
+    def read(intrinsics: Path | None, focal_px: float | None, model: str | None) -> "CameraFlags":
+        checked = checked_camera_model(model, focal_px, intrinsics is not None)
+        return CameraFlags(
+            tuple(read_calibration(intrinsics)) if intrinsics else (), focal_px, model and checked
+        )
+
+
+def with_camera_flags(photo_set: PhotoSet, flags: CameraFlags) -> PhotoSet:
+    name_of = {photo.camera: photo.name for photo in photo_set.photos}
+
+    def flagged(index: int, camera: Camera) -> Camera:
+        if flags.calibration and index in name_of:
+            return fit_calibration(flags.calibration, camera.width, camera.height, name_of[index])
+        if flags.model:
+            source = "database" if camera.fixed else camera.focal_source
+            camera = Camera.centred(flags.model, camera.width, camera.height, camera.focal_px, source)
+        return camera.with_focal(flags.focal_px, "flag") if flags.focal_px else camera
+
+    return photo_set.with_cameras([flagged(index, camera) for index, camera in enumerate(photo_set.cameras)])
+
+
+def with_photo_tags(photo_set: PhotoSet, folder: Path) -> PhotoSet:
+    """A database does not say which way up a photo is, and the world frame needs to know."""
+    headers = (inspect_file(folder, photo.name) for photo in photo_set.photos)
+    photos = (
+        replace(photo, orientation=header.tags.orientation, gps=photo.gps or header.tags.gps)
+        if isinstance(header, Header)
+        else photo
+        for photo, header in zip(photo_set.photos, headers, strict=True)
+    )
+    return PhotoSet(tuple(photos), photo_set.cameras)

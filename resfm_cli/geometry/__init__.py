@@ -1,0 +1,1 @@
+"""Poses, epipolar geometry and graphs, on plain arrays."""

@@ -1,0 +1,52 @@
+"""Graphs whose nodes are photos. Edges are (edges, 2) arrays without repeats."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from resfm_cli.util.arrays import Floats, Ints
+
+
+def adjacency(edges: Ints, size: int, values: Floats | None = None) -> Any:
+    values = np.ones(len(edges)) if values is None else values
+    return sparse.csr_array(
+        (values, (edges[:, 0].astype(np.int32), edges[:, 1].astype(np.int32))), (size, size)
+    )
+
+
+def connected_components(edges: Ints, size: int) -> Ints:
+    """Each node's component, numbered from the largest."""
+    labels = csgraph.connected_components(adjacency(edges, size), directed=False)[1]
+    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+
+
+def maximum_spanning_forest(edges: Ints, strength: Floats, size: int) -> Ints:
+    """The edges of a maximum spanning forest, as indices, strongest first."""
+    order = np.argsort(-strength, kind="stable")
+    ranks = adjacency(edges[order], size, np.arange(1.0, len(order) + 1))
+    return order[np.sort(csgraph.minimum_spanning_tree(ranks).data).astype(np.int64) - 1]
+
+
+def walk(edges: Ints, size: int, root: int) -> tuple[Ints, Ints]:
+    """The nodes that `root` reaches, nearest first, and every node's parent."""
+    return csgraph.breadth_first_order(adjacency(edges, size), root, directed=False)
+
+
+def find_edges(edges: Ints, first: Ints, second: Ints) -> Ints:
+    """The index of the edge between each two nodes, in either direction; -1 where there is none."""
+
+    def key(one: Ints, other: Ints) -> Ints:
+        return np.minimum(one, other).astype(np.int64) << 32 | np.maximum(one, other)
+
+    return find(key(edges[:, 0], edges[:, 1]), key(first, second))
+
+
+def find(keys: Ints, wanted: Ints) -> Ints:
+    """Where each wanted value is in `keys`; -1 where it is not."""
+    if not len(keys):
+        return np.full(wanted.shape, -1)
+    order = np.argsort(keys, kind="stable")
+    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    return np.where(keys[found] == wanted, found, -1)

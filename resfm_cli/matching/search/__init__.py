@@ -1,0 +1,1 @@
+"""Nearest-neighbour search between two photos' descriptors, with a kernel for each device."""

@@ -1,0 +1,73 @@
+"""Nearest neighbours between two photos' descriptors, with the ratio test."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+
+import numpy as np
+
+from resfm_cli.matching.features import DESCRIPTOR_NORM, Features
+from resfm_cli.matching.options import MatchOptions
+from resfm_cli.matching.search.blas_kernel import search_with_blas
+from resfm_cli.matching.search.cells import CELL_COUNT, nearest_cells
+from resfm_cli.matching.search.layout import (
+    NO_SCORE,
+    QUERY_BLOCK,
+    STORED_BLOCK,
+    Layout,
+    Nearest,
+    squared_norms,
+)
+from resfm_cli.util.arrays import Ints
+
+Kernel = Callable[[Layout, Layout], Nearest]
+
+_MAX_SQUARED_DISTANCE = (0.7 * DESCRIPTOR_NORM) ** 2
+
+
+@cache
+def choose_kernel() -> Kernel:
+    """The fastest for this CPU that compiles."""
+    from resfm_cli.jit.kernels import KernelError
+    from resfm_cli.matching.search.vector_kernel import search_with_vectors, supported_instruction_sets
+
+    nothing = Layout.of(np.zeros((0, 128), np.uint8), np.zeros((0, 1), np.uint8), CELL_COUNT, QUERY_BLOCK)
+    for instruction_set in supported_instruction_sets():
+        with suppress(KernelError):
+            search_with_vectors(nothing, nothing, instruction_set)
+            return partial(search_with_vectors, instruction_set=instruction_set)
+    return search_with_blas
+
+
+def stored_layout(features: Features, options: MatchOptions) -> Layout:
+    if options.search == "cells":
+        return features.by_cell
+    return Layout.of(features.descriptors, np.zeros((len(features), 1), np.uint8), CELL_COUNT, STORED_BLOCK)
+
+
+class Searcher:
+    """One photo's descriptors, arranged once to be looked up in many other photos."""
+
+    def __init__(self, features: Features, options: MatchOptions) -> None:
+        if options.search == "cells":
+            cells = nearest_cells(features.descriptors, options.probes)
+        else:
+            cells = np.zeros((len(features), 1), np.uint8)
+        self.queries = Layout.of(features.descriptors, cells, CELL_COUNT, QUERY_BLOCK)
+        self._norms = squared_norms(features.descriptors)
+        self._ratio = options.ratio
+
+    def match(self, stored: Layout, found: Nearest) -> Ints:
+        """(matches, 2) keypoints here and in `stored`, each used once, from a search for `queries`."""
+        best, second, slot = (values[:-1] for values in found)
+        nearest, runner_up = np.maximum(self._norms - 2 * best, 0), self._norms - 2 * second
+        distinct = (nearest < self._ratio**2 * runner_up) & (best > second) & (second > NO_SCORE)
+        query = np.flatnonzero(distinct & (nearest < _MAX_SQUARED_DISTANCE))
+        query = query[np.lexsort((nearest[query], slot[query]))]
+        # Of several queries that claim one keypoint, the nearest must pass the ratio test too.
+        same = slot[query[1:]] == slot[query[:-1]]
+        keep = np.ones(len(query), bool)
+        keep[1:] &= ~same
+        keep[:-1] &= ~same | (nearest[query[:-1]] < self._ratio**2 * nearest[query[1:]])
+        query = np.sort(query[keep])
+        return np.column_stack([query, stored.keypoint[slot[query]]]).astype(np.int32)

@@ -1,0 +1,1 @@
+"""SIFT's pyramid, detector and descriptor."""

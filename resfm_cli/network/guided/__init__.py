@@ -1,0 +1,1 @@
+"""The default network in numpy, and the least-squares solve that it weights."""

@@ -1,0 +1,77 @@
+"""Solves the cameras' normal equations, 7 unknowns a photo: directly when small, else in linear time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from resfm_cli.geometry.poses import cross_matrix
+from resfm_cli.util.arrays import Floats, Ints, sum_by
+
+Solver = Callable[[Floats], Floats]
+
+_DENSE_UP_TO_PHOTOS = 300
+_PHOTOS_IN_A_CLUSTER = 12
+_TOLERANCE, _MAX_ITERATIONS = 1e-6, 300
+
+
+def camera_solver(matrix: Any, centres: Floats) -> Solver:
+    """`matrix` has 7 × 7 blocks, and `centres` are the cameras' latest."""
+    if len(centres) > _DENSE_UP_TO_PHOTOS:
+        return _iterative(sparse.bsr_array(matrix, blocksize=(7, 7)), centres)
+    try:
+        factor = linalg.cho_factor(matrix.toarray(), check_finite=False, overwrite_a=True)
+        return lambda side: linalg.cho_solve(factor, side, check_finite=False)
+    except linalg.LinAlgError:  # Rounding can leave a barely held camera slightly indefinite.
+        pivoted = linalg.lu_factor(matrix.toarray(), check_finite=False)
+        return lambda side: linalg.lu_solve(pivoted, side, check_finite=False)
+
+
+def _iterative(matrix: Any, centres: Floats) -> Solver:
+    """Conjugate gradients. A factorisation fills in on a grid of photos, and grows with the square.
+
+    The preconditioner solves each cluster of photos alone, and the rigid motions of all clusters together.
+    """
+    photo = np.arange(len(centres)).repeat(np.diff(matrix.indptr))
+    cluster = _clusters(matrix, photo)
+    inside = cluster[photo] == cluster[matrix.indices]
+    starts = np.searchsorted(photo[inside], np.arange(len(centres) + 1))
+    alone = _factorised(sparse.bsr_array((matrix.data[inside], matrix.indices[inside], starts), matrix.shape))
+    motions = _rigid_motions(cluster, centres)
+    transposed = motions.T
+    together = _factorised(transposed @ (matrix @ motions))
+    preconditioner = LinearOperator(
+        matrix.shape, lambda side: alone(side) + motions @ together(transposed @ side), dtype=float
+    )
+    return lambda side: cg(matrix, side, rtol=_TOLERANCE, maxiter=_MAX_ITERATIONS, M=preconditioner)[0]
+
+
+def _clusters(matrix: Any, photo: Ints) -> Ints:
+    """Each photo joins the seed that the stiffest links lead to."""
+    size = len(matrix.indptr) - 1
+    stiffness = np.abs(matrix.data[:, :3, :3]).sum(axis=(1, 2)) + 1e-30
+    lengths = sparse.csr_array((1 / stiffness, (photo.astype(np.int32), matrix.indices)), (size, size))
+    seeds = np.random.default_rng(0).permutation(size)[::_PHOTOS_IN_A_CLUSTER]
+    source = csgraph.dijkstra(lengths, indices=seeds, min_only=True, return_predecessors=True)[2]
+    return np.unique(source, return_inverse=True)[1]
+
+
+def _rigid_motions(cluster: Ints, centres: Floats) -> Any:
+    """For each cluster, how a shift, a turn and a change of scale move its cameras."""
+    count = int(cluster.max()) + 1
+    offset = centres - (sum_by(cluster, centres, count) / np.bincount(cluster)[:, None])[cluster]
+    blocks = np.tile(np.diag([1.0] * 6 + [0.0]), (len(cluster), 1, 1))
+    blocks[:, :3, 3:6], blocks[:, :3, 6] = -cross_matrix(offset), offset
+    return sparse.bsr_array((blocks, cluster, np.arange(len(cluster) + 1)), (7 * len(cluster), 7 * count))
+
+
+def _factorised(matrix: Any) -> Solver:
+    matrix = (matrix + sparse.diags_array(1e-8 * matrix.diagonal() + 1e-12)).tocsc()
+    options = {"SymmetricMode": True}
+    try:
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+    except RuntimeError as error:  # SuperLU's word for a singular matrix.
+        raise linalg.LinAlgError(str(error)) from error

@@ -1,0 +1,65 @@
+"""What the guided network reads about each observation. None of it depends on the world's frame."""
+
+import numpy as np
+
+from resfm_cli.geometry.epipolar import ray_errors
+from resfm_cli.network.guided.ray_system import State
+from resfm_cli.network.problem import PARTNERS, Problem, summarise_pairs
+from resfm_cli.util.arrays import Floats, dot, length, sum_by, unit
+
+FIXED_CHANNELS, STATE_CHANNELS = 11, 13
+EVIDENCE_CHANNELS = FIXED_CHANNELS + STATE_CHANNELS
+MEMORY_CHANNELS = 2  # After them come the score and the weight of the last pass.
+
+
+class Evidence:
+    def __init__(self, problem: Problem) -> None:
+        tracks, image = problem.tracks, problem.image
+        self._partners = tracks.row_pairs(PARTNERS)
+        self._views = tracks.lengths[problem.track]
+        self._per_photo = np.maximum(np.bincount(image, minlength=len(problem.pixel)), 1)
+        columns = [
+            problem.support,
+            np.log(np.minimum(self._views, 16)) - 1,
+            self._views == 2,
+            length(problem.ray[:, :2]) * 2,
+            np.log(problem.pixel[image] * 1000).clip(-2, 2),
+            np.log(np.minimum(self._per_photo[image], 200) / 100),
+            problem.calibrated[image],
+            problem.focal_free[image],
+        ]
+        self._fixed = np.column_stack(columns).astype(np.float32)
+
+    def at(self, state: State) -> Floats:
+        image, track = state.problem.image, state.problem.track
+        table = np.zeros((len(image), EVIDENCE_CHANNELS), np.float32)
+        table[:, :FIXED_CHANNELS] = self._fixed
+        mean_ray = unit(sum_by(track, state.direction, len(state.points)))[track]
+        parallax = np.log1p(length(state.direction - mean_ray) / state.problem.pixel[image]) / 2 - 1
+        columns = [parallax, np.full(len(image), 1 / (1 + state.steps))]
+        if state.steps:
+            columns += self._of_fit(state)
+        varying = np.column_stack(columns)
+        table[:, FIXED_CHANNELS : FIXED_CHANNELS + varying.shape[1]] = varying
+        return table
+
+    def _of_fit(self, state: State) -> list[Floats]:
+        image, (first, second) = state.problem.image, self._partners
+        log_error = np.log1p(state.errors_px)
+        # The mean of this is ruled by the observations that fit, however many do not.
+        closeness = np.bincount(image, 1 / (1 + state.errors_px), len(self._per_photo)) / self._per_photo
+        typical = -np.log(np.maximum(closeness, 1e-6))[image]
+        baseline = unit(state.centres[image[second]] - state.centres[image[first]])
+        skew = ray_errors(state.direction[first], state.direction[second], baseline)
+        pairs = summarise_pairs(first, second, skew / state.problem.pixel[image[first]], len(image))
+        return [
+            log_error / 2,
+            np.exp(-((state.errors_px / 4) ** 2)),
+            (log_error - typical) / 2,
+            typical / 2,
+            np.log1p(state.errors_px / (1.02 - state.leverage)) / 2,
+            state.leverage * 2,
+            np.log(state.distance) / 2,
+            dot(state.to_point, state.direction) < 0.5,
+            pairs[:, :3],
+        ]

@@ -1,0 +1,1 @@
+"""Both networks in torch, with their losses and fine-tuning."""

@@ -1,0 +1,97 @@
+"""From a video to a folder of sharp frames with enough motion between them."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from resfm_cli.photos.formats import HEAD_BYTES, VIDEO_SUFFIXES, photo_format, printable
+from resfm_cli.photos.video.frame_folder import FrameFolder, frame_name
+from resfm_cli.photos.video.options import MIN_FRAMES, VideoOptions
+from resfm_cli.util.arrays import spaced_indices
+from resfm_cli.util.errors import InputError, ReconstructionError
+from resfm_cli.util.progress import Progress
+
+_REVISION = 2  # Raised when the same video would give other frames or notes, so that old ones are replaced.
+_FEW_FRAMES = 12  # With fewer than this, a second pass takes frames that lie closer together.
+
+
+@dataclass(frozen=True)
+class VideoFrames:
+    names: list[str]  # In the order of the video.
+    notes: list[str]
+
+
+def is_video(path: Path) -> bool:
+    """Whether this is a file that is a video by its first bytes, or else by its name."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            head = file.read(HEAD_BYTES)
+    except OSError:
+        head = b""
+    if photo_format(head):
+        return False
+    mp4 = head[4:8] == b"ftyp" and head[8:12] != b"crx "  # Canon's RAW files are MP4 inside.
+    matroska, avi = head.startswith(b"\x1a\x45\xdf\xa3"), head[8:12] == b"AVI "
+    return mp4 or matroska or avi or path.suffix.lower() in VIDEO_SUFFIXES
+
+
+def extract_frames(video: Path, folder: Path, options: VideoOptions, progress: Progress) -> VideoFrames:
+    """Write the chosen frames upright to `folder`, unless it holds them already."""
+    try:
+        with video.open("rb") as file:
+            key = hashlib.file_digest(file, "sha256").hexdigest() + json.dumps([_REVISION, asdict(options)])
+    except OSError as error:
+        raise InputError(f"{printable(video)} cannot be read ({error.strerror}); check the path") from error
+    try:
+        frames = FrameFolder(folder)
+        if finished := frames.finished(key):
+            return VideoFrames(*finished)
+        with frames.staging() as staging:
+            result = _extract(video, staging, options, progress)
+            frames.publish(key, result.names, result.notes)
+        return result
+    except OSError as error:
+        raise InputError(
+            f"frames cannot be written to {printable(folder)} ({error.strerror or error}); "
+            "free some space or choose another output folder"
+        ) from error
+
+
+def _extract(video: Path, staging: Path, options: VideoOptions, progress: Progress) -> VideoFrames:
+    # These load OpenCV and FFmpeg, which `is_video` has no need of.
+    from resfm_cli.photos.video.keyframes import choose_frames
+    from resfm_cli.photos.video.video_reader import VideoReader
+
+    for motion in (options.motion, options.motion / 4):
+        names = []
+        with VideoReader(video) as reader:
+            progress.start("video", reader.expected_frames)
+            for index, frame in choose_frames(reader.previews(progress), motion):
+                names.append(frame_name(index))
+                reader.upright(frame).save(staging / names[-1], quality=95)
+        if (
+            len(names) >= min(_FEW_FRAMES, options.max_frames, reader.decoded / 2)
+            and len(names) >= MIN_FRAMES
+        ):
+            break
+
+    if reader.decoded < MIN_FRAMES:
+        raise InputError(
+            f"only {reader.decoded} frames of {printable(video)} can be decoded, and at least {MIN_FRAMES} "
+            "are needed; copy it again, or convert it to H.264"
+        )
+    if len(names) < MIN_FRAMES:
+        cause = "the camera stood still, so there is no parallax" if names else "the picture has no texture"
+        raise ReconstructionError(
+            f"in {printable(video)} {cause}; film a well-lit, textured subject while walking round it"
+        )
+    kept = [names[index] for index in spaced_indices(len(names), options.max_frames)]
+    notes = [f"Kept {len(kept)} of the video's {reader.decoded} frames."]
+    if len(kept) < len(names):
+        notes.append(f"The motion calls for {len(names)} frames; raise max_frames if the model has gaps.")
+    if reader.damaged:
+        notes.append(f"{printable(video.name)} is damaged or cut short; the frames that decode are used.")
+    return VideoFrames(kept, notes)

@@ -1,0 +1,1 @@
+"""YAML settings, and their way into checked options dataclasses."""

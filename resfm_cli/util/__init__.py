@@ -1,0 +1,1 @@
+"""Helpers that know nothing of photos: arrays, errors, safe reading and writing, threads, progress."""
