@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,27 +16,22 @@ from resfm_cli.formats.colmap.model_files import read_model
 from resfm_cli.frontend.sources import Request, load_source
 from resfm_cli.frontend.stored_photos import CameraFlags
 from resfm_cli.geometry.poses import Poses
-from resfm_cli.mapper.global_mapper import MatchedPhotos
+from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.network.options import NetworkOptions
 from resfm_cli.network.problem import Estimate, Problem
 from resfm_cli.pipeline.track_building import build_tracks
+from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.tracking.chaining import matches_of_tracks
+from resfm_cli.util.parallel import in_threads
 from resfm_cli.util.progress import SILENT, Progress
 
 DEFAULT = PRESETS["default"]
 
 
-class FreshRun(Run):
-    """Computes every stage after matching anew."""
-
-    def cached(self, inputs, compute):
-        return compute()
-
-
-def fresh_run(options: Options = DEFAULT, seed: int = 0, cache: Cache | None = None) -> Run:
-    return FreshRun(options, seed, thread_count(None), cache, SILENT)
+def mapper_with(network: object, options: Options = DEFAULT, seed: int = 0) -> GlobalMapper:
+    return GlobalMapper(options, network, seed, partial(in_threads, threads=thread_count(None)))
 
 
 @dataclass(frozen=True)
@@ -53,7 +49,7 @@ class Estimator:
 
 def matched_scene(scene: Path) -> MatchedPhotos:
     with closing(Cache(_cache_of(scene))) as cache, single_threaded_libraries():
-        source = load_source(_request(scene), RUNS, fresh_run(cache=cache))
+        source = load_source(_request(scene), RUNS, Run(DEFAULT, 0, thread_count(None), cache, SILENT))
     return MatchedPhotos(source.photo_set, source.matches, None)
 
 

@@ -19,8 +19,8 @@ from benchmarks.harness.scoring import classification_cells, print_table, score_
 from benchmarks.harness.stages import (
     DEFAULT,
     Estimator,
-    fresh_run,
     group_of_tracks,
+    mapper_with,
     reference_poses,
     tracks_of_scene,
 )
@@ -30,7 +30,6 @@ from resfm_cli.context.runtime import single_threaded_libraries
 from resfm_cli.estimators.evaluation import rotation_errors_deg
 from resfm_cli.estimators.observation_budget import choose_observations
 from resfm_cli.estimators.triangulation import triangulate
-from resfm_cli.mapper.global_mapper import solve_group
 from resfm_cli.network.modules.fine_tuning import estimate_scene
 from resfm_cli.network.modules.weights_file import Network, network_for, new_network, read_weights
 from resfm_cli.network.options import Architecture, NetworkOptions, TrainingOptions
@@ -98,7 +97,7 @@ def cell(name: str, scene: TrackedScene, options: Options, function: Callable[..
         )
         return result
 
-    solution = solve_group(group_of_tracks(scene), fresh_run(options), Estimator(estimate))
+    solution = mapper_with(Estimator(estimate), options).solve(group_of_tracks(scene))
     if solution is None:
         return "no model"
     after = score_model(solution.model, BENCH / name)

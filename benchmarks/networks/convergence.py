@@ -17,11 +17,10 @@ import torch
 from benchmarks.baselines.descent import descend
 from benchmarks.harness.scenes import BENCH, CALIBRATED
 from benchmarks.harness.scoring import print_table
-from benchmarks.harness.stages import DEFAULT, fresh_run, matched_scene, reference_poses
+from benchmarks.harness.stages import DEFAULT, mapper_with, matched_scene, reference_poses
 from resfm_cli.context.runtime import single_threaded_libraries
 from resfm_cli.estimators.evaluation import position_errors
 from resfm_cli.geometry.poses import Poses
-from resfm_cli.mapper.global_mapper import network_input, tracks_of, view_graph_of
 from resfm_cli.mapper.mapping import with_focal_lengths
 from resfm_cli.network.modules.fine_tuning import estimate_scene
 from resfm_cli.network.modules.weights_file import network_for, new_network
@@ -63,10 +62,12 @@ def first_arrival(curves: list[list[Step]], goal: float) -> str:
 
 
 def row(name: str) -> tuple[str, ...]:
-    run, options = fresh_run(), DEFAULT.network
-    group = with_focal_lengths(matched_scene(BENCH / name), run)
-    graph = view_graph_of(group, run)
-    problem = Problem.of(group.photo_set, network_input(tracks_of(group, graph, run), graph, run), graph)
+    mapper, options = mapper_with(None), DEFAULT.network
+    group = with_focal_lengths(matched_scene(BENCH / name), mapper)
+    graph = mapper.average_rotations(group)
+    problem = Problem.of(
+        group.photo_set, mapper.sample_tracks(mapper.establish_tracks(group, graph), graph), graph
+    )
     truth = reference_poses(BENCH / name, group.photo_set)
     trained = curve(partial(estimate_scene, network_for(options, 0), problem, options), truth)
     untrained = replace(

@@ -34,7 +34,7 @@ def solve(name: str) -> tuple[Score, float]:
     from pytheia import matching, sfm
 
     photo_set, matches = read_database(database_of(name))
-    photo_set = estimate_focal_lengths(with_photo_tags(photo_set, BENCH / name / "images"), matches, 1)
+    photo_set = estimate_focal_lengths(with_photo_tags(photo_set, BENCH / name / "images"), matches)
     reconstruction, graph, tracks, priors = sfm.Reconstruction(), sfm.ViewGraph(), sfm.TrackBuilder(2, 50), []
     for image, photo in enumerate(photo_set.photos):
         camera, prior = photo_set.camera_of(image), sfm.CameraIntrinsicsPrior()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.harness.scenes import BENCH, CALIBRATED, RUNS, UNCALIBRATED, calibration_of, training_scenes
 from benchmarks.harness.scoring import print_table, score_model
-from benchmarks.harness.stages import DEFAULT, fresh_run, matched_scene
+from benchmarks.harness.stages import DEFAULT, mapper_with, matched_scene
 from benchmarks.peers.colmap import run_colmap
 from resfm_cli.context.networks import Estimator, open_network
 from resfm_cli.context.runtime import single_threaded_libraries
@@ -18,7 +18,7 @@ from resfm_cli.util.errors import InputError
 
 def seeds_row(name: str, network: Estimator) -> tuple[str, ...]:
     group = matched_scene(BENCH / name)
-    solutions = [map_scene(group, fresh_run(seed=seed), network).solutions[0] for seed in range(5)]
+    solutions = [map_scene(group, mapper_with(network, seed=seed)).solutions[0] for seed in range(5)]
     scores = [score_model(each.model, BENCH / name) for each in solutions]
     scores.sort(key=lambda each: each.rotation_deg if (BENCH / name / "gt").exists() else each.position)
     return (
@@ -34,7 +34,7 @@ def training_row(scene: Path, network: Estimator) -> tuple[object, ...]:
     run_colmap(scene / "images", folder, calibration_of(scene), ["incremental"])
     theirs = read_model(folder / "incremental") if (folder / "incremental").exists() else None
     group = matched_scene(scene)
-    solutions, apart = map_scene(group, fresh_run(), network).solutions, ""
+    solutions, apart = map_scene(group, mapper_with(network)).solutions, ""
     if theirs and solutions:
         with suppress(InputError):  # Too few photos in common.
             apart = f"{evaluate_poses(solutions[0].model, theirs).rotation_median_deg:.2f}°"

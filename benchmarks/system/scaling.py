@@ -4,6 +4,7 @@ import argparse
 import json
 import shutil
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from resfm_cli.synthetic.rendering import render_scene
 from resfm_cli.synthetic.scenes import generate_scene
 from resfm_cli.tracking.view_graph import build_view_graph
 from resfm_cli.util.native import pycolmap
+from resfm_cli.util.parallel import in_threads
 
 _FOLDER = RUNS / "scaling"
 _HEADER = ("input", "run", "pairs", "photos", "error", "seconds", "peak MB")
@@ -75,7 +77,9 @@ def tracks(sizes: list[int], layout: str, peer_seconds: float) -> Iterator[tuple
 def write_database(scene: TrackedScene, path: Path) -> int:
     """The pairs that resfm takes from these tracks, already verified, which COLMAP is not charged for."""
     photo_set, matches = scene.photo_set, group_of_tracks(scene).matches
-    graph = build_view_graph(photo_set, matches, DEFAULT.view_graph, threads=2)
+    graph = build_view_graph(
+        photo_set, matches, DEFAULT.view_graph, parallel_map=partial(in_threads, threads=2)
+    )
     with pycolmap.Database.open(path) as database, pycolmap.DatabaseTransaction(database):
         for each in photo_set.cameras:
             camera = pycolmap.Camera(

@@ -7,7 +7,7 @@ from resfm_cli.estimators.relative_pose import fit_relative_pose
 from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Floats, Ints, rank_within, spaced_indices
-from resfm_cli.util.parallel import in_threads
+from resfm_cli.util.parallel import ParallelMap
 
 _FOCALS = np.geomspace(0.25, 8, 140)  # In long sides of the photo.
 _FISHEYE_FOCALS = np.geomspace(0.22, 1.0, 16)
@@ -16,7 +16,9 @@ _PAIRS_PER_LENS, _PAIRS_OF_SHARED_LENS = 12, 60
 _MIN_MATCHES = 30
 
 
-def estimate_focal_lengths(photo_set: PhotoSet, matches: Matches, threads: int) -> PhotoSet:
+def estimate_focal_lengths(
+    photo_set: PhotoSet, matches: Matches, parallel_map: ParallelMap = map
+) -> PhotoSet:
     """Replace each guessed focal length. One stays a guess when no pair says anything about it."""
     guessed = [
         lens for lens in np.unique(photo_set.lens_index) if photo_set.cameras[lens].focal_source == "guess"
@@ -24,9 +26,9 @@ def estimate_focal_lengths(photo_set: PhotoSet, matches: Matches, threads: int) 
     if not guessed or not matches.pairs:
         return photo_set
     if any(photo_set.cameras[lens].fisheye for lens in guessed):
-        found = _search_fisheyes(photo_set, matches, guessed, threads)
+        found = _search_fisheyes(photo_set, matches, guessed, parallel_map)
     else:
-        found = _search_pinholes(photo_set, matches, guessed, threads)
+        found = _search_pinholes(photo_set, matches, guessed, parallel_map)
     lens_of_camera = dict(zip(photo_set.camera_index.tolist(), photo_set.lens_index.tolist(), strict=True))
     return photo_set.with_cameras(
         [
@@ -39,7 +41,7 @@ def estimate_focal_lengths(photo_set: PhotoSet, matches: Matches, threads: int) 
 
 
 def _search_pinholes(
-    photo_set: PhotoSet, matches: Matches, guessed: list[int], threads: int
+    photo_set: PhotoSet, matches: Matches, guessed: list[int], parallel_map: ParallelMap
 ) -> dict[int, float]:
     lenses, counts = photo_set.lens_index[matches.edges], matches.counts
     rank = rank_within(lenses.ravel(), -counts.repeat(2)).reshape(-1, 2)
@@ -48,9 +50,7 @@ def _search_pinholes(
     chosen = np.flatnonzero(wanted.any(axis=1) & (counts >= _MIN_MATCHES))
     if not len(chosen):
         return {}
-    fits = list(
-        in_threads(lambda index: _fundamental(photo_set, matches, matches.pairs[index]), chosen, threads)
-    )
+    fits = list(parallel_map(lambda index: _fundamental(photo_set, matches, matches.pairs[index]), chosen))
     fundamental, weight = (np.array(values) for values in zip(*fits, strict=True))
     lenses, fundamental, weight = lenses[chosen][weight > 0], fundamental[weight > 0], weight[weight > 0]
 
@@ -97,7 +97,7 @@ def _inequality(fundamental: Floats, focal: Floats) -> Floats:
 
 
 def _search_fisheyes(
-    photo_set: PhotoSet, matches: Matches, guessed: list[int], threads: int
+    photo_set: PhotoSet, matches: Matches, guessed: list[int], parallel_map: ParallelMap
 ) -> dict[int, float]:
     """A fisheye pair has no fundamental matrix, so try focal lengths on relative poses instead."""
     strongest: Ints = np.argsort(-matches.counts, kind="stable")[: max(len(matches.pairs) // 3, 6)]
@@ -112,5 +112,5 @@ def _search_fisheyes(
         poses = (fit_relative_pose(trial, matches, pair, max_error_px=2.0) for pair in pairs)
         return sum(float(np.minimum(pose.errors_px, 2.0).mean()) for pose in poses)
 
-    best = _FISHEYE_FOCALS[np.argmin(list(in_threads(misfit, _FISHEYE_FOCALS, threads)))]
+    best = _FISHEYE_FOCALS[np.argmin(list(parallel_map(misfit, _FISHEYE_FOCALS)))]
     return {int(lens): best * photo_set.cameras[lens].long_side for lens in guessed}

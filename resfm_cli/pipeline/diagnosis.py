@@ -4,7 +4,7 @@ import numpy as np
 
 from resfm_cli.frontend.sources import Source
 from resfm_cli.geometry.graphs import connected_components
-from resfm_cli.mapper.mapping import Mapping
+from resfm_cli.mapper.solution import Mapping
 from resfm_cli.scene.reasons import Reason
 
 _FEW_KEYPOINTS = 150
@@ -51,7 +51,7 @@ _TOO_FEW_OTHERS = Reason(
 def why_no_model(source: Source, mapping: Mapping) -> list[Reason]:
     if mapping.solutions:
         return mapping.solutions[0].judgement.reasons
-    if len(mapping.turned):
+    if len(mapping.pure_rotation):
         return [_TURNED]
     if source.still_pairs >= max(len(source.photo_set) // 2, len(source.matches.pairs)):
         return [_STILL]
@@ -72,7 +72,7 @@ def why_not_placed(source: Source, mapping: Mapping, run_reasons: list[Reason]) 
     for image in np.flatnonzero(linked == 1):
         bare = source.tracks is None and len(source.matches.keypoints[image]) < _FEW_KEYPOINTS
         reasons[image] = _STILL if still else _NO_TEXTURE if bare else _NO_OVERLAP
-    for image in mapping.turned:
+    for image in mapping.pure_rotation:
         reasons[image] = _TURNED
     for solution in mapping.solutions:
         withheld = too_few and solution.judgement.verdict != "failed"

@@ -12,16 +12,16 @@ from resfm_cli.context.options import Options
 from resfm_cli.context.runtime import Clock, Run, single_threaded_libraries
 from resfm_cli.formats.colmap.model_numbering import database_conflict, database_numbering
 from resfm_cli.frontend.sources import Request, Source, load_source
-from resfm_cli.mapper.global_mapper import MatchedPhotos
-from resfm_cli.mapper.mapping import map_scene
 from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.page import Evidence, write_page
 from resfm_cli.output.page_data import plan_thumbnails
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import write_report
 from resfm_cli.photos.colors import color_points, plan_colors
+from resfm_cli.pipeline.cached_mapping import cached_mapping
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
 from resfm_cli.pipeline.run_folder import RunFolder
+from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason
 from resfm_cli.util.errors import InputError, ReconstructionError
@@ -89,7 +89,7 @@ def run_reconstruction(
 def _reconstruct(
     source: Source, blank: Report, min_registered: float, folder: RunFolder, run: Run, network: Estimator
 ) -> tuple[Report, Evidence]:
-    mapping = map_scene(MatchedPhotos(source.photo_set, source.matches, source.tracks), run, network)
+    mapping = cached_mapping(MatchedPhotos(source.photo_set, source.matches, source.tracks), run, network)
     verdict, reasons, written = run_verdict(source, mapping, min_registered)
 
     run.progress.start("writing")
@@ -101,7 +101,7 @@ def _reconstruct(
     models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
     for note in mapping.notes + folder.publish_models(models):
         run.progress.note(note)
-    reading = mapping.solutions[0].reading if mapping.solutions else None
+    classification = mapping.solutions[0].classification if mapping.solutions else None
     report = replace(
         blank,
         verdict=verdict,
@@ -114,10 +114,10 @@ def _reconstruct(
         pair_choice=source.pair_choice,
         pairs_tried=source.pairs_tried,
         pairs_verified=len(source.matches.pairs),
-        network=network_report(reading) if reading else None,
+        network=network_report(classification) if classification else None,
     )
     pairs = np.column_stack([source.matches.edges, source.matches.counts])
-    read, removed = (reading.observations, reading.removed) if reading else (None, None)
+    read, removed = (classification.observations, classification.removed) if classification else (None, None)
     return report, Evidence(models, source.photo_set, pairs, read, removed)
 
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from resfm_cli.frontend.sources import Source
-from resfm_cli.mapper.global_mapper import Classification, Solution
-from resfm_cli.mapper.mapping import Mapping
+from resfm_cli.mapper.solution import Classification, Mapping, Solution
 from resfm_cli.output.report import CameraReport, FrameReport, ModelReport, NetworkReport, PhotoReport
 from resfm_cli.pipeline.diagnosis import why_no_model, why_not_placed
 from resfm_cli.scene.photo import PhotoSet
@@ -83,7 +82,10 @@ def photo_reports(
     ]
 
 
-def network_report(reading: Classification) -> NetworkReport:
+def network_report(classification: Classification) -> NetworkReport:
     return NetworkReport(
-        reading.device, len(reading.observations), int(reading.removed.sum()), reading.losses.tolist()
+        classification.device,
+        len(classification.observations),
+        int(classification.removed.sum()),
+        classification.losses.tolist(),
     )

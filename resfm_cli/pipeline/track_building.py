@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from resfm_cli.cache.store import Cache
+from resfm_cli.context.networks import LocalNetwork
 from resfm_cli.context.options import Options
 from resfm_cli.context.runtime import Run, single_threaded_libraries
 from resfm_cli.frontend.sources import Request, load_source
-from resfm_cli.mapper.global_mapper import MatchedPhotos, tracks_of, view_graph_of
-from resfm_cli.mapper.mapping import Mapping, with_focal_lengths
+from resfm_cli.mapper.mapping import with_focal_lengths
+from resfm_cli.mapper.solution import Mapping
+from resfm_cli.pipeline.cached_mapping import mapper_of
 from resfm_cli.pipeline.diagnosis import why_no_model
+from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.util.errors import InputError, ReconstructionError
 from resfm_cli.util.progress import Progress
@@ -39,8 +42,9 @@ def build_tracks(
     ):
         run = Run(options, seed, threads, cache, progress)
         source = load_source(request, output.with_name(f"{output.stem}-frames"), run)
-        group = with_focal_lengths(MatchedPhotos(source.photo_set, source.matches, None), run)
-        tracks = tracks_of(group, view_graph_of(group, run), run)
+        mapper = mapper_of(run, LocalNetwork(options.network))  # These stages never ask the network.
+        group = with_focal_lengths(MatchedPhotos(source.photo_set, source.matches, None), mapper)
+        tracks = mapper.establish_tracks(group, mapper.average_rotations(group))
     if not len(tracks):
         reason = why_no_model(source, Mapping([], np.zeros(0, np.int64), []))[0]
         raise ReconstructionError(f"{request.path} gave no tracks. {reason.message} {reason.remedy}")

@@ -10,7 +10,7 @@ from resfm_cli.scene.view_graph import ViewGraph
 from resfm_cli.tracking.options import ViewGraphOptions
 from resfm_cli.tracking.pair_budget import choose_pairs
 from resfm_cli.util.arrays import Floats
-from resfm_cli.util.parallel import in_threads
+from resfm_cli.util.parallel import ParallelMap
 from resfm_cli.util.progress import SILENT, Progress
 
 _UNCALIBRATED_SLACK = 2.5
@@ -20,7 +20,8 @@ def build_view_graph(
     photo_set: PhotoSet,
     matches: Matches,
     options: ViewGraphOptions,
-    threads: int = 1,
+    *,
+    parallel_map: ParallelMap = map,
     seed: int = 0,
     progress: Progress = SILENT,
 ) -> ViewGraph:
@@ -38,7 +39,7 @@ def build_view_graph(
     candidates = [matches.pairs[index] for index in chosen]
     progress.start("view graph", len(candidates))
     pairs, poses = [], []
-    for pair, pose in zip(candidates, in_threads(fit, candidates, threads), strict=True):
+    for pair, pose in zip(candidates, parallel_map(fit, candidates), strict=True):
         progress.advance()
         if np.count_nonzero(pose.errors_px < options.max_error_px * slack) >= options.min_matches:
             pairs.append(pair)

@@ -39,12 +39,12 @@ def test_finished_job_is_not_done_again_wherever_its_photos_lie(photos, first_ru
 
 
 def test_descriptors_are_freed_before_the_mapping_without_a_collection(photos, tmp_path, monkeypatch):
-    counts, map_scene = [], reconstruction.map_scene
+    counts, map_scene = [], reconstruction.cached_mapping
 
     def count():
         counts.append(sum(type(each) is Features for each in gc.get_objects()))
 
-    monkeypatch.setattr(reconstruction, "map_scene", lambda *arguments: count() or map_scene(*arguments))
+    monkeypatch.setattr(reconstruction, "cached_mapping", lambda *arguments: count() or map_scene(*arguments))
     gc.disable()
     try:
         count()

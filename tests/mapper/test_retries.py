@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 from resfm_cli.context.options import Options
-from resfm_cli.context.runtime import Run
-from resfm_cli.mapper import mapping
-from resfm_cli.mapper.global_mapper import MatchedPhotos
-from resfm_cli.util.progress import SILENT
+from resfm_cli.mapper import retries
+from resfm_cli.mapper.global_mapper import GlobalMapper
+from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.verdict.judgement import Judgement
 from tests.support.stage_scenes import all_matches, generated, with_focals
 
@@ -17,16 +16,15 @@ def best_of(monkeypatch, outcomes, start=1.0, retry=True):
     """Which try wins, and the groups that were tried, when the tries end in these verdicts and matches."""
     truth, tried = generated().truth, []
 
-    def solve(group, run, network):
+    def solve(mapper, group):
         verdict, explained = outcomes[min(len(tried), len(outcomes) - 1)]
         tried.append(group)
         judgement = Judgement(verdict, [], explained)
         return SimpleNamespace(number=len(tried), model=truth, images=np.arange(10), judgement=judgement)
 
-    monkeypatch.setattr(mapping, "solve_group", solve)
+    monkeypatch.setattr(GlobalMapper, "solve", solve)
     group = MatchedPhotos(with_focals(truth.photo_set, start, "pairs"), all_matches(truth), None)
-    run = Run(replace(Options(), retry=retry), 0, 1, None, SILENT)
-    return mapping._best_solution(group, run, None, []).number, tried
+    return retries.best_solution(group, GlobalMapper(replace(Options(), retry=retry), None), []).number, tried
 
 
 @pytest.mark.parametrize(

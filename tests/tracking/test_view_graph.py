@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -21,6 +22,7 @@ from resfm_cli.tracking.options import ViewGraphOptions
 from resfm_cli.tracking.pair_budget import choose_pairs
 from resfm_cli.tracking.view_graph import build_view_graph
 from resfm_cli.util.arrays import apply, dot, unit
+from resfm_cli.util.parallel import in_threads
 from tests.support.stage_scenes import all_matches, generated, seen_through, turns, with_focals
 
 OPTIONS = ViewGraphOptions()
@@ -55,7 +57,7 @@ def loop_edges(size, reach):
 @pytest.mark.parametrize("focals", [(550,), (1100,), (2600,), (700, 2000), tuple(range(700, 2100, 200))])
 def test_focal_lengths_come_from_the_pairs(focals):
     truth = cloud(focals)
-    photo_set = estimate_focal_lengths(guessed(truth.photo_set), all_matches(truth), threads=2)
+    photo_set = estimate_focal_lengths(guessed(truth.photo_set), all_matches(truth))
     # Cameras that all face one spot leave the common factor of several focal lengths loose.
     assert photo_set.focal_px == pytest.approx(truth.photo_set.focal_px, rel=0.1 if len(focals) == 1 else 0.2)
     assert {camera.focal_source for camera in photo_set.cameras} == {"pairs"}
@@ -63,7 +65,7 @@ def test_focal_lengths_come_from_the_pairs(focals):
 
 def test_a_fisheyes_focal_length_comes_from_the_pairs():
     truth = cloud((450,), model="OPENCV_FISHEYE", size=4.0)
-    photo_set = estimate_focal_lengths(guessed(truth.photo_set, 800), all_matches(truth), threads=1)
+    photo_set = estimate_focal_lengths(guessed(truth.photo_set, 800), all_matches(truth))
     assert photo_set.focal_px == pytest.approx(450, rel=0.12)
 
 
@@ -71,14 +73,14 @@ def test_only_guessed_focal_lengths_are_replaced():
     truth = cloud((700, 1600))
     known = replace(truth.photo_set.cameras[0], focal_source="exif")
     photo_set = truth.photo_set.with_cameras([known, guessed(truth.photo_set, 900).cameras[1]])
-    found = estimate_focal_lengths(photo_set, all_matches(truth), threads=1).cameras
+    found = estimate_focal_lengths(photo_set, all_matches(truth)).cameras
     assert found[0] == known and found[1].focal_px == pytest.approx(1600, rel=0.1)
 
 
 @pytest.mark.parametrize("shape", [{"depth": 0.0}, {"spread": 0.0}], ids=["plane", "panorama"])
 def test_pairs_that_say_nothing_leave_the_focal_length_a_guess(shape):
     truth = cloud(**shape)
-    assert estimate_focal_lengths(guessed(truth.photo_set), all_matches(truth), 1) == guessed(truth.photo_set)
+    assert estimate_focal_lengths(guessed(truth.photo_set), all_matches(truth)) == guessed(truth.photo_set)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -149,7 +151,10 @@ def test_degenerate_pairs_still_give_the_rotations(shape):
 def test_view_graph_does_not_depend_on_threads():
     truth = cloud()
     one, three = (
-        build_view_graph(truth.photo_set, all_matches(truth), OPTIONS, threads) for threads in (1, 3)
+        build_view_graph(
+            truth.photo_set, all_matches(truth), OPTIONS, parallel_map=partial(in_threads, threads=threads)
+        )
+        for threads in (1, 3)
     )
     assert np.array_equal(one.rotation, three.rotation)
 
