@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from resfm_cli.adjustment.registration import Registration
-from resfm_cli.estimators.bundle.ceres import BundleOptions, adjust_bundle
+from resfm_cli.estimators.bundle.ceres import adjust_bundle
+from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.model import Model
@@ -22,7 +23,7 @@ def adjust_as_in_paper(start: Model, robust: bool) -> tuple[Registration, Model]
     in_front = np.isfinite(start.errors_px)
     model = adjust_bundle(
         whole.with_points(start.observations, start.points, in_front), _ROBUST if robust else _PLAIN
-    )
+    ).model
     tracks, rows = model.observations, np.isfinite(model.errors_px)
     if robust:
         rows = tracks.in_long_tracks((model.point_errors_px <= _MAX_ERROR_PX)[tracks.track], _MIN_VIEWS)
@@ -32,7 +33,9 @@ def adjust_as_in_paper(start: Model, robust: bool) -> tuple[Registration, Model]
     )
     if robust:
         tracks, structure = registration.triangulated(tracks.take(rows), max_error_px=1e4)
-        model = adjust_bundle(registration.with_points(tracks, structure.points, structure.inlier), _ROBUST)
+        model = adjust_bundle(
+            registration.with_points(tracks, structure.points, structure.inlier), _ROBUST
+        ).model
         registration = replace(registration, photo_set=model.photo_set, poses=model.poses)
         tracks, rows = model.observations, np.isfinite(model.errors_px)
     return registration, registration.model(tracks, model.points, rows)

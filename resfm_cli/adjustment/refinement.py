@@ -8,7 +8,7 @@ from resfm_cli.adjustment.options import AdjustmentOptions
 from resfm_cli.adjustment.pnp import register_photos
 from resfm_cli.adjustment.registration import Registration
 from resfm_cli.adjustment.support import rigid_photos, uncertain_photos
-from resfm_cli.estimators.bundle.ceres import BundleOptions
+from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.estimators.observation_budget import choose_observations
 from resfm_cli.estimators.triangulation import Triangulation, ray_spread_deg
 from resfm_cli.scene.model import Model

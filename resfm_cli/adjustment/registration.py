@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from resfm_cli.estimators.bundle.ceres import BundleOptions, adjust_bundle
+from resfm_cli.estimators.bundle.ceres import adjust_bundle
+from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.estimators.triangulation import Triangulation, triangulate
 from resfm_cli.geometry.poses import Poses
 from resfm_cli.scene.model import Model
@@ -30,7 +31,7 @@ class Registration:
         return Model(self.photo_set, self.poses, points[kept], observations)
 
     def adjusted(self, tracks: Tracks, points: Floats, rows: Bools, solve: BundleOptions) -> "Registration":
-        model = adjust_bundle(self.with_points(tracks, points, rows & self.placed[tracks.image]), solve)
+        model = adjust_bundle(self.with_points(tracks, points, rows & self.placed[tracks.image]), solve).model
         return replace(self, photo_set=model.photo_set, poses=model.poses)
 
     def model(self, tracks: Tracks, points: Floats, rows: Bools) -> Model:

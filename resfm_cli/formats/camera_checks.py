@@ -34,7 +34,7 @@ class UnsupportedCamera(Camera):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(f"Cannot work with this model: {_unsupported(self.model)}. Undistort it first.")
 
-    normalise = project = with_focal = _refuse
+    normalise = rays = project = with_focal = _refuse
     focal_xy = principal_point = distortion = property(_refuse)
 
 

@@ -47,7 +47,7 @@ def _other_ways(
         found = estimate_focal_lengths(start.with_cameras(unknown), photos.matches, mapper.parallel_map)
         return replace(photos, photo_set=found)
 
-    change = first and np.log(first.model.photo_set.focal_px / photo_set.focal_px[first.images])
+    change = np.log(first.model.photo_set.focal_px / photo_set.focal_px[first.images]) if first else 0
     if first and np.median(np.abs(change)) > 0.1:
         found = _with_found_focal_lengths(photo_set, first)
         yield "with the focal lengths that it found", replace(photos, photo_set=found), mapper

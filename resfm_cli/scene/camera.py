@@ -91,14 +91,16 @@ class Camera:
         return replace(self, params=params, focal_source=source or self.focal_source)
 
     def normalise(self, xy: Floats) -> Floats:
-        """Pixels to undistorted points on the plane z = 1; NaN where the model has no inverse."""
+        """Pixels to undistorted points on the plane z = 1, for pictures. Geometry uses `rays`."""
         if self._is_pinhole:
             return (np.asarray(xy, np.float64) - self.principal_point) / self.focal_xy
         return self._native().cam_from_img(np.asarray(xy, np.float64).reshape(-1, 2))
 
     def rays(self, xy: Floats) -> Floats:
-        """Pixels to unit vectors in the camera's frame."""
-        return unit(np.column_stack([self.normalise(xy), np.ones(len(xy))]))
+        """Pixels to unit bearing vectors in the camera's frame; NaN where the model has no inverse."""
+        if self._is_pinhole:
+            return unit(np.column_stack([self.normalise(xy), np.ones(len(xy))]))
+        return self._native().cam_ray_from_img(np.asarray(xy, np.float64).reshape(-1, 2))
 
     def project(self, points: Floats) -> Floats:
         """Points in the camera's frame to pixels; NaN for those behind it."""

@@ -1,13 +1,13 @@
 """The photos of a scene and the cameras that took them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from resfm_cli.scene.camera import Camera
-from resfm_cli.util.arrays import Floats, Ints, group_indices, unit
+from resfm_cli.util.arrays import Floats, Ints, group_indices
 
 # Thresholds in pixels are meant for photos up to this size, and grow with larger ones.
 REFERENCE_LONG_SIDE = 1600
@@ -77,18 +77,19 @@ class PhotoSet:
         return PhotoSet(tuple(photos), tuple(self.cameras[index] for index in used))
 
     def normalise(self, image: Ints, xy: Floats) -> Floats:
-        """`Camera.normalise`, for observations in any of the photos."""
-        result = np.empty((len(xy), 2))
-        for camera, members in group_indices(self.camera_index[image]):
-            result[members] = self.cameras[camera].normalise(xy.take(members, 0))
-        return result
+        return self._by_camera(lambda camera, rows: camera.normalise(rows), image, xy, 2)
 
     def rays(self, image: Ints, xy: Floats) -> Floats:
-        return unit(np.column_stack([self.normalise(image, xy), np.ones(len(xy))]))
+        return self._by_camera(lambda camera, rows: camera.rays(rows), image, xy, 3)
 
     def project(self, image: Ints, points: Floats) -> Floats:
-        """`Camera.project`, for points in the frames of any of the photos."""
-        result = np.empty((len(points), 2))
-        for camera, members in group_indices(self.camera_index[image]):
-            result[members] = self.cameras[camera].project(points.take(members, 0))
+        return self._by_camera(lambda camera, rows: camera.project(rows), image, points, 2)
+
+    def _by_camera(
+        self, method: Callable[[Camera, Floats], Floats], image: Ints, rows: Floats, width: int
+    ) -> Floats:
+        """A camera's method, for rows that belong to any of the photos."""
+        result = np.empty((len(rows), width))
+        for index, members in group_indices(self.camera_index[image]):
+            result[members] = method(self.cameras[index], rows.take(members, 0))
         return result

@@ -10,7 +10,8 @@ from resfm_cli.adjustment.pnp import register_photos
 from resfm_cli.adjustment.refinement import Refinement
 from resfm_cli.adjustment.registration import Registration
 from resfm_cli.adjustment.support import rigid_photos, uncertain_photos
-from resfm_cli.estimators.bundle.ceres import BundleOptions, adjust_bundle
+from resfm_cli.estimators.bundle.ceres import adjust_bundle
+from resfm_cli.estimators.bundle.options import Adjusted, BundleOptions, BundleSummary
 from resfm_cli.geometry.poses import Poses
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import PhotoSet
@@ -56,7 +57,7 @@ def split_between(tracks, side):
 
 def test_bundle_adjustment_finds_the_exact_poses_and_holds_a_known_calibration():
     truth = seen_through(generated().truth, generated().truth.photo_set)
-    model = adjust_bundle(replace(truth, poses=perturbed(truth.poses, 1, 0.02)), THOROUGH)
+    model = adjust_bundle(replace(truth, poses=perturbed(truth.poses, 1, 0.02)), THOROUGH).model
     assert_near(model.poses, truth.poses, 1e-3, 1e-4)
     assert model.errors_px.max() < 0.01 and model.photo_set == truth.photo_set
 
@@ -70,18 +71,18 @@ def test_upright_and_sideways_shots_share_one_refined_lens():
         tuple(replace(photo, camera=image % 2) for image, photo in enumerate(photos)), tuple(true)
     )
     model = replace(seen_through(truth, photo_set), photo_set=photo_set.with_cameras(start))
-    found = adjust_bundle(model, THOROUGH).photo_set.cameras
+    found = adjust_bundle(model, THOROUGH).model.photo_set.cameras
     assert np.array([each.params for each in found]) == pytest.approx(
         np.array([e.params for e in true]), 0.01
     )
-    assert adjust_bundle(model, BundleOptions(distortion=False)).photo_set.cameras[0].distortion == (0,)
+    assert adjust_bundle(model, BundleOptions(distortion=False)).model.photo_set.cameras[0].distortion == (0,)
 
 
 def test_a_photo_without_observations_keeps_its_pose():
     truth = generated().truth
     whole = Registration(truth.photo_set, perturbed(truth.poses, 0.3, 0.003), EVERY)
     model = whole.with_points(truth.observations, truth.points, truth.observations.image != 4)
-    moved = np.abs(adjust_bundle(model, BundleOptions()).poses.rotation - whole.poses.rotation).max(
+    moved = np.abs(adjust_bundle(model, BundleOptions()).model.poses.rotation - whole.poses.rotation).max(
         axis=(1, 2)
     )
     assert moved[4] < 1e-12 < np.median(moved)
@@ -206,8 +207,8 @@ def test_the_papers_steps_adjust_filter_and_adjust_again(monkeypatch):
     adjusted = []
 
     def recorded(model, solve):
-        adjusted.append((model, adjust_bundle(model, solve)))
-        return adjusted[-1][1]
+        adjusted.append((model, adjust_bundle(model, solve).model))
+        return Adjusted(adjusted[-1][1], BundleSummary())
 
     monkeypatch.setattr(paper_steps, "adjust_bundle", recorded)
     registration, model = adjust_as_in_paper(network_result(truth, scene.tracks), robust=True)

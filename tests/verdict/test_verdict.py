@@ -6,7 +6,8 @@ import pytest
 from resfm_cli.adjustment.options import AdjustmentOptions
 from resfm_cli.adjustment.refinement import Refinement
 from resfm_cli.adjustment.registration import Registration
-from resfm_cli.estimators.bundle.ceres import BundleOptions, adjust_bundle
+from resfm_cli.estimators.bundle.ceres import adjust_bundle
+from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.geometry.poses import Poses, Similarity, from_rotation_vector
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
@@ -95,7 +96,7 @@ def test_a_correct_model_is_good(layout, seed):
     matches = all_matches(truth)
     for model in (
         truth,
-        adjust_bundle(replace(truth, poses=perturbed(truth.poses, 0.1, 0.001)), BundleOptions()),
+        adjust_bundle(replace(truth, poses=perturbed(truth.poses, 0.1, 0.001)), BundleOptions()).model,
     ):
         judgement = judge(model, matches)
         assert (judgement.verdict, judgement.reasons) == ("good", [])
@@ -110,7 +111,7 @@ def test_a_broken_model_is_never_good(layout, seed, name):
     judgement = judge(broken, matches)
     assert judgement.verdict != "good"
     assert judgement.reasons and all(reason.message and reason.remedy for reason in judgement.reasons)
-    adjusted = adjust_bundle(broken, BundleOptions(loss_scale_px=2.0))
+    adjusted = adjust_bundle(broken, BundleOptions(loss_scale_px=2.0)).model
     assert judge(adjusted, matches).verdict != "good" or not is_wrong(adjusted.poses, truth.poses)
 
 

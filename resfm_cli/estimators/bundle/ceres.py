@@ -1,12 +1,13 @@
 """One bundle adjustment, by pycolmap's Ceres."""
 
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
+from resfm_cli.estimators.bundle.options import Adjusted, BundleOptions, BundleSummary
 from resfm_cli.formats.colmap.model_files import write_model
 from resfm_cli.geometry.poses import Poses
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera
@@ -20,22 +21,13 @@ _DENSE_UP_TO_PHOTOS, _SPARSE_UP_TO_PHOTOS = 200, 4000
 _MIN_OBSERVATIONS_TO_CALIBRATE = 30
 
 
-@dataclass(frozen=True)
-class BundleOptions:
-    loss: Literal["TRIVIAL", "HUBER", "CAUCHY"] = "CAUCHY"
-    loss_scale_px: float = 1.0
-    iterations: int = 20
-    tolerance: float = 1e-3  # Stop when the cost falls by a smaller share.
-    distortion: bool = True
-
-
-def adjust_bundle(model: Model, solve: BundleOptions) -> Model:
+def adjust_bundle(model: Model, solve: BundleOptions) -> Adjusted:
     """Refine poses, points and every calibration that is not fixed."""
     from resfm_cli.util.native import pycolmap
 
     seen = np.bincount(model.observations.image, minlength=len(model.photo_set))
     if not seen.any():
-        return model
+        return Adjusted(model, BundleSummary())
     reconstruction = pycolmap.Reconstruction()
     # Files written from arrays load many times faster than objects built one by one.
     with writing(Path(tempfile.gettempdir())), scratch_folder() as folder:
@@ -48,7 +40,7 @@ def adjust_bundle(model: Model, solve: BundleOptions) -> Model:
     for index, camera in enumerate(model.photo_set.cameras):
         if camera.fixed or evidence[index] < _MIN_OBSERVATIONS_TO_CALIBRATE:
             config.set_constant_cam_intrinsics(index + 1)
-    pycolmap.create_default_bundle_adjuster(
+    summary = pycolmap.create_default_bundle_adjuster(
         _options(pycolmap, solve, model.photo_set), config, reconstruction
     ).solve()
 
@@ -63,12 +55,16 @@ def adjust_bundle(model: Model, solve: BundleOptions) -> Model:
         _with_lens(camera, reconstruction.camera(lens_of_camera.get(index, index) + 1).params)
         for index, camera in enumerate(model.photo_set.cameras)
     ]
-    return replace(
+    adjusted = replace(
         model,
         photo_set=model.photo_set.with_cameras(cameras),
         poses=Poses(matrices[:, :, :3], matrices[:, :, 3]),
         points=np.array([points[point + 1].xyz for point in range(len(model.points))]),
     )
+    ceres = summary.ceres_summary
+    steps = ceres.num_successful_steps + ceres.num_unsuccessful_steps
+    converged = summary.termination_type == pycolmap.BundleAdjustmentTerminationType.CONVERGENCE
+    return Adjusted(adjusted, BundleSummary(ceres.initial_cost, ceres.final_cost, steps, converged))
 
 
 def _options(pycolmap: Any, solve: BundleOptions, photo_set: PhotoSet) -> Any:
