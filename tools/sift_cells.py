@@ -1,5 +1,7 @@
 """Learn the cells of the descriptor search from the training scenes, and write them to weights/."""
 
+import argparse
+
 import cv2
 import numpy as np
 from safetensors.numpy import save_file
@@ -10,6 +12,7 @@ from resfm_cli.matching.search.cells import CELL_COUNT, CELLS_FILE
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     descriptors = []
     for scene in training_scenes():
         grey = cv2.imread(str(min((scene / "images").iterdir())), cv2.IMREAD_GRAYSCALE)

@@ -3,6 +3,7 @@
 Both mappers read one database, so extraction and matching run once and count towards both.
 """
 
+import argparse
 import json
 import shutil
 import sys
@@ -98,4 +99,9 @@ def _main(step: str, images: str, out: str, intrinsics: str) -> None:
 
 
 if __name__ == "__main__":
-    _main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("step", choices=("match", *MAPPERS))
+    parser.add_argument("images")
+    parser.add_argument("out")
+    parser.add_argument("intrinsics", nargs="?", default="")
+    _main(**vars(parser.parse_args()))

@@ -40,9 +40,12 @@ def error_line(done, code):
     return last.removeprefix("error: ")
 
 
-def hear_ctrl_c():
+def _hear_ctrl_c():
     """For a child process: tests started in the background would pass on that they ignore it."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+hear_ctrl_c = None if sys.platform == "win32" else _hear_ctrl_c  # Windows refuses any `preexec_fn`.
 
 
 def assert_all_end(processes):
