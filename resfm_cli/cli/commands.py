@@ -1,13 +1,14 @@
 """The commands. Each hands its arguments to the function of the same name and prints the result."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-import resfm_cli
-from resfm_cli.cli import flags, summary
+from resfm_cli import __version__, api
+from resfm_cli.cli import summary
+from resfm_cli.cli.flags import Quiet, flags_of
 from resfm_cli.cli.progress import showing_progress, showing_training
 from resfm_cli.util.errors import ReconstructionError
 
@@ -22,7 +23,7 @@ app = typer.Typer(
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"resfm {resfm_cli.__version__}")
+        print(f"resfm {__version__}")
         raise typer.Exit
 
 
@@ -36,60 +37,20 @@ def _options(
 
 
 @app.command()
+@flags_of(api.reconstruct)
 def reconstruct(
     input: Annotated[
         Path, Argument(metavar="INPUT", help="A photo folder, a video, a tracks file or a COLMAP database.")
     ],
     out: Annotated[Path, Argument(metavar="OUT", help="The folder for the model and the report.")],
-    images: flags.Images = None,
-    intrinsics: flags.Intrinsics = None,
-    focal: flags.Focal = None,
-    camera_model: flags.CameraModel = None,
-    preset: flags.Preset = flags.PresetName.default,
-    config: flags.Config = None,
-    epochs: Annotated[
-        int | None, Option(metavar="N", help="The most epochs of fine-tuning.", show_default="1000")
-    ] = None,
-    weights: Annotated[Path | None, Option(metavar="FILE", help="Weights from `resfm train`.")] = None,
-    device: Annotated[
-        flags.DeviceName | None, Option(help="Where the network and the matching run.", show_default="auto")
-    ] = None,
-    pairs: flags.Pairs = None,
-    masks: flags.Masks = None,
-    cluster: flags.Cluster = None,
-    min_registered: Annotated[
-        float,
-        Option(metavar="SHARE", help="Exit 1 when the largest model holds a smaller share of the photos."),
-    ] = 0.0,
-    strict: Annotated[bool, Option("--strict", help="Exit 1 unless the verdict is good.")] = False,
-    seed: flags.Seed = 0,
-    threads: flags.Threads = None,
-    quiet: flags.Quiet = False,
+    *,
+    quiet: Quiet = False,
+    **flags: Any,
 ) -> None:
     """Find the camera poses and a sparse point cloud."""
     try:
         with showing_progress(quiet) as progress:
-            report = resfm_cli.reconstruct(
-                input,
-                out,
-                images=images,
-                intrinsics=intrinsics,
-                focal=focal,
-                camera_model=camera_model,
-                preset=preset.value,
-                config=config,
-                epochs=epochs,
-                weights=weights,
-                device=device and device.value,
-                pairs=pairs and pairs.value,
-                masks=masks,
-                cluster=cluster,
-                min_registered=min_registered,
-                strict=strict,
-                seed=seed,
-                threads=threads,
-                progress=progress,
-            )
+            report = api.reconstruct(input, out, **flags, progress=progress)
     except ReconstructionError as error:
         if error.report and not quiet:
             if error.report.models:  # Refused by --strict alone.
@@ -101,42 +62,19 @@ def reconstruct(
 
 
 @app.command()
+@flags_of(api.tracks)
 def tracks(
     input: Annotated[Path, Argument(metavar="IMAGES", help="A photo folder, a video or a COLMAP database.")],
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The file to write.")] = Path(
         "tracks.npz"
     ),
-    images: flags.Images = None,
-    intrinsics: flags.Intrinsics = None,
-    focal: flags.Focal = None,
-    camera_model: flags.CameraModel = None,
-    preset: flags.Preset = flags.PresetName.default,
-    config: flags.Config = None,
-    pairs: flags.Pairs = None,
-    masks: flags.Masks = None,
-    cluster: flags.Cluster = None,
-    seed: flags.Seed = 0,
-    threads: flags.Threads = None,
-    quiet: flags.Quiet = False,
+    *,
+    quiet: Quiet = False,
+    **flags: Any,
 ) -> None:
     """Match the photos and write their point tracks."""
     with showing_progress(quiet) as progress:
-        result = resfm_cli.tracks(
-            input,
-            output,
-            images=images,
-            intrinsics=intrinsics,
-            focal=focal,
-            camera_model=camera_model,
-            preset=preset.value,
-            config=config,
-            pairs=pairs and pairs.value,
-            masks=masks,
-            cluster=cluster,
-            seed=seed,
-            threads=threads,
-            progress=progress,
-        )
+        result = api.tracks(input, output, **flags, progress=progress)
     if not quiet:
         summary.print_tracks(result)
 
@@ -151,37 +89,33 @@ def label(
     ] = None,
 ) -> None:
     """Mark each observation of a tracks file as inlier or outlier."""
-    summary.print_tracks(resfm_cli.label(colmap, tracks, output))
+    summary.print_tracks(api.label(colmap, tracks, output))
 
 
 @app.command("eval")
+@flags_of(api.evaluate)
 def evaluate(
     out: Annotated[Path, Argument(metavar="OUT", help="A run's folder or a COLMAP model.")],
     gt: Annotated[Path, Argument(metavar="GT", help="The reference, likewise.")],
     json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
-    plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw both sets of cameras: .png, .svg or .pdf.")
-    ] = None,
+    **flags: Any,
 ) -> None:
     """Compare a model's poses with a reference's."""
-    summary.print_evaluation(resfm_cli.evaluate(out, gt, plot=plot), as_json=json)
+    summary.print_evaluation(api.evaluate(out, gt, **flags), as_json=json)
 
 
 @app.command()
+@flags_of(api.export)
 def export(
     out: Annotated[Path, Argument(metavar="OUT", help="A run's folder or a COLMAP model.")],
     dest: Annotated[Path, Argument(metavar="DEST", help="The folder to write; for ply, also a file.")],
-    format: Annotated[flags.ExportFormat, Option(help="The program that will read it.")],
-    images: flags.Images = None,
-    masks: flags.Masks = None,
-    threads: flags.Threads = None,
-    quiet: flags.Quiet = False,
+    *,
+    quiet: Quiet = False,
+    **flags: Any,
 ) -> None:
     """Prepare a model for splat, NeRF or mesh tools."""
     with showing_progress(quiet) as progress:
-        result = resfm_cli.export(
-            out, dest, format=format.value, images=images, masks=masks, threads=threads, progress=progress
-        )
+        result = api.export(out, dest, **flags, progress=progress)
     if not quiet:
         summary.print_export(result)
 
@@ -192,5 +126,5 @@ def train(
 ) -> None:
     """Train a network on labelled tracks files."""
     with showing_training() as progress:
-        result = resfm_cli.train(config, progress=progress)
+        result = api.train(config, progress=progress)
     summary.print_training(result)

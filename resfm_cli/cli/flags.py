@@ -1,8 +1,14 @@
-"""The options that several commands share."""
+"""The flags of a command are the keywords of its function in api.py, with their order and defaults.
 
+To add one, add the keyword there, and here a line that says how it is parsed and shown.
+"""
+
+import inspect
+from collections.abc import Callable
 from enum import StrEnum
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -11,22 +17,61 @@ DeviceName = StrEnum("DeviceName", "auto cpu cuda mps")
 PairChoice = StrEnum("PairChoice", "auto exhaustive sequential retrieval")
 ExportFormat = StrEnum("ExportFormat", "splat nerfstudio openmvs ply")
 
-Images = Annotated[Path | None, Option(metavar="DIR", help="The photos, when the input is not their folder.")]
-Intrinsics = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="Known calibration, held fixed: cameras.txt, cameras.bin or a 3×3 matrix."),
-]
-Focal = Annotated[float | None, Option(metavar="PX", help="A starting focal length in pixels.")]
-CameraModel = Annotated[
-    str | None, Option(metavar="NAME", help="A COLMAP camera model, such as OPENCV_FISHEYE.")
-]
-Preset = Annotated[PresetName, Option(help="The fast default, or the paper's method to the letter.")]
-Config = Annotated[Path | None, Option(metavar="FILE", help="A YAML file with any other settings.")]
-Pairs = Annotated[PairChoice | None, Option(help="Which pairs of photos to match.", show_default="auto")]
-Masks = Annotated[
-    Path | None, Option(metavar="DIR", help="Masks named x.jpg.png or x.png; black is ignored.")
-]
-Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to extract and match on.")]
-Seed = Annotated[int, Option(metavar="N", help="The same seed and input give the same result.")]
-Threads = Annotated[int | None, Option(metavar="N", help="How many cores to use.", show_default="all")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only notes, warnings and errors.")]
+
+Command = Callable[..., None]
+
+
+def _flag(kind: Any, metavar: str | None, help: str, unset_means: str | None = None) -> Any:
+    return Annotated[kind, Option(metavar=metavar, help=help, show_default=unset_means or True)]
+
+
+_FLAGS = {
+    "images": _flag(Path, "DIR", "The photos, when the input is not their folder."),
+    "intrinsics": _flag(
+        Path, "FILE", "Known calibration, held fixed: cameras.txt, cameras.bin or a 3×3 matrix."
+    ),
+    "focal": _flag(float, "PX", "A starting focal length in pixels."),
+    "camera_model": _flag(str, "NAME", "A COLMAP camera model, such as OPENCV_FISHEYE."),
+    "preset": _flag(PresetName, None, "The fast default, or the paper's method to the letter."),
+    "config": _flag(Path, "FILE", "A YAML file with any other settings."),
+    "epochs": _flag(int, "N", "The most epochs of fine-tuning.", "1000"),
+    "weights": _flag(Path, "FILE", "Weights from `resfm train`."),
+    "device": _flag(DeviceName, None, "Where the network and the matching run.", "auto"),
+    "pairs": _flag(PairChoice, None, "Which pairs of photos to match.", "auto"),
+    "masks": _flag(Path, "DIR", "Masks named x.jpg.png or x.png; black is ignored."),
+    "cluster": _flag(str, "ADDRESS", "A Dask scheduler to extract and match on."),
+    "min_registered": _flag(
+        float, "SHARE", "Exit 1 when the largest model holds a smaller share of the photos."
+    ),
+    "strict": Annotated[bool, Option("--strict", help="Exit 1 unless the verdict is good.")],
+    "seed": _flag(int, "N", "The same seed and input give the same result."),
+    "threads": _flag(int, "N", "How many cores to use.", "all"),
+    "plot": _flag(Path, "FILE", "Draw both sets of cameras: .png, .svg or .pdf."),
+    "format": _flag(ExportFormat, None, "The program that will read it."),
+}
+
+
+def flags_of(function: Callable[..., object]) -> Callable[[Command], Command]:
+    """Give a command a flag for each keyword-only parameter of `function`. They arrive in its `**flags`."""
+
+    def decorate(command: Command) -> Command:
+        def with_plain_values(**values: Any) -> None:
+            command(**{name: str(v) if isinstance(v, StrEnum) else v for name, v in values.items()})
+
+        own = inspect.signature(command).parameters.values()
+        parameters = [
+            *(each for each in own if each.kind is each.POSITIONAL_OR_KEYWORD),
+            *(
+                each.replace(annotation=_FLAGS[name])
+                for name, each in inspect.signature(function).parameters.items()
+                if each.kind is each.KEYWORD_ONLY and name != "progress"
+            ),
+            *(each for each in own if each.kind is each.KEYWORD_ONLY),
+        ]
+        wrapper: Any = wraps(command)(with_plain_values)
+        wrapper.__signature__ = inspect.Signature(parameters)  # Typer reads both of these.
+        wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
+        return wrapper
+
+    return decorate
