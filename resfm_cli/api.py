@@ -1,4 +1,7 @@
-"""The functions behind the commands. Each imports its stages only when it is called."""
+"""The functions behind the commands, whose flags are the keywords declared here.
+
+Each imports its stages only when it is called.
+"""
 
 import os
 from contextlib import closing
@@ -73,16 +76,22 @@ def reconstruct(
     with closing(open_network(options.network, seed, threads)) as network:
         if not os.path.exists(Path(out) / "report.json"):  # noqa: PTH110  Path.exists can raise.
             network.start()  # A finished job probably has the network's answer in its cache.
-        from resfm_cli.context.runtime import Clock
         from resfm_cli.frontend.sources import Request
         from resfm_cli.frontend.stored_photos import CameraFlags
-        from resfm_cli.pipeline.reconstruction import run_reconstruction
+        from resfm_cli.pipeline.reconstruction import Job, run_reconstruction
 
         cameras = CameraFlags.read(optional_path(intrinsics), focal, camera_model)
         request = Request(Path(input), cameras, optional_path(images), optional_path(masks), cluster)
-        report = run_reconstruction(
-            request, Path(out), preset, options, min_registered, seed, threads, network, Clock(progress)
+        job = Job(
+            request,
+            Path(out),
+            options,
+            preset=preset,
+            seed=seed,
+            threads=threads,
+            min_registered=min_registered,
         )
+        report = run_reconstruction(job, network, progress or SILENT)
     reasons = " ".join(f"{each.message} {each.remedy}".strip() for each in report.reasons)
     if report.verdict == "failed":
         raise ReconstructionError(reasons, report)
@@ -119,10 +128,9 @@ def tracks(
     options, path = resolve_options(preset, config, pairs=pairs), _tracks_destination(output)
     cameras = CameraFlags.read(optional_path(intrinsics), focal, camera_model)
     request = Request(Path(input), cameras, optional_path(images), optional_path(masks), cluster)
-    return _written(
-        build_tracks(request, path, options, checked_seed(seed), thread_count(threads), progress or SILENT),
-        path,
-    )
+    seed, threads = checked_seed(seed), thread_count(threads)
+    scene = build_tracks(request, path, options, seed=seed, threads=threads, progress=progress or SILENT)
+    return _written(scene, path)
 
 
 def label(colmap: StrPath, tracks: StrPath = "tracks.npz", output: StrPath | None = None) -> TracksResult:
@@ -165,8 +173,15 @@ def export(
 
     if format not in EXPORT_FORMATS:
         raise InputError(f"There is no format {format!r}. Choose one of {', '.join(EXPORT_FORMATS)}.")
-    folders = optional_path(images), optional_path(masks)
-    return export_run(Path(out), Path(dest), format, *folders, thread_count(threads), progress or SILENT)
+    return export_run(
+        Path(out),
+        Path(dest),
+        format,
+        images=optional_path(images),
+        masks=optional_path(masks),
+        threads=thread_count(threads),
+        progress=progress or SILENT,
+    )
 
 
 def train(config: StrPath, *, progress: Progress | None = None) -> TrainingResult:

@@ -56,7 +56,15 @@ def matched_scene(scene: Path) -> MatchedPhotos:
 def tracks_of_scene(scene: Path, options: Options = DEFAULT) -> TrackedScene:
     """By the chaining of `options`, from the default's matches."""
     options = replace(options, features=DEFAULT.features, pairs=DEFAULT.pairs)
-    return build_tracks(_request(scene), RUNS, options, 0, thread_count(None), SILENT, _cache_of(scene))
+    return build_tracks(
+        _request(scene),
+        RUNS,
+        options,
+        seed=0,
+        threads=thread_count(None),
+        progress=SILENT,
+        cache_folder=_cache_of(scene),
+    )
 
 
 def group_of_tracks(scene: TrackedScene) -> MatchedPhotos:

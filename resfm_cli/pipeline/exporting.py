@@ -13,6 +13,7 @@ def export_run(
     out: Path,
     dest: Path,
     format: Any,
+    *,
     images: Path | None,
     masks: Path | None,
     threads: int,
@@ -30,4 +31,4 @@ def export_run(
             break
     if (images is None or not images.is_dir()) and (out / "images").is_dir():
         images = out / "images"
-    return export_model(model, images, masks, dest, format, threads, progress)
+    return export_model(model, images, masks, dest, format, threads=threads, progress=progress)

@@ -1,7 +1,7 @@
 """The stages of a reconstruction, in order."""
 
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from resfm_cli.context.options import Options
 from resfm_cli.context.runtime import Clock, Run, single_threaded_libraries
 from resfm_cli.formats.colmap.model_numbering import database_conflict, database_numbering
 from resfm_cli.frontend.sources import Request, Source, load_source
+from resfm_cli.mapper.solution import Mapping
 from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.page import Evidence, write_page
 from resfm_cli.output.page_data import plan_thumbnails
@@ -26,99 +27,109 @@ from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason
 from resfm_cli.util.errors import InputError, ReconstructionError
 from resfm_cli.util.prefetch import Prefetcher
+from resfm_cli.util.progress import Progress
 
 
-def run_reconstruction(
-    request: Request,
-    out: Path,
-    preset: str,
-    options: Options,
-    min_registered: float,
-    seed: int,
-    threads: int,
-    network: Estimator,
-    clock: Clock,
-) -> Report:
-    """Write the models and the reports. A failed verdict is returned, and writes no model."""
-    if request.kind() == "photos" and out.resolve() == request.path.resolve():
+@dataclass(frozen=True)
+class Job:
+    """All that was asked of a run."""
+
+    request: Request
+    out: Path
+    options: Options
+    _: KW_ONLY
+    preset: str  # Only for the report: `options` already holds its settings.
+    seed: int
+    threads: int
+    min_registered: float
+
+
+def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Report:
+    """Match, map, judge, then write the models and the reports. A failed verdict writes no model."""
+    clock = Clock(progress)
+    _check_before_work(job, network)
+    report = _blank_report(job)
+    with (
+        RunFolder(job.out) as folder,
+        single_threaded_libraries(),
+        closing(Prefetcher(job.threads - 1)) as prefetcher,
+    ):
+        run = Run(job.options, job.seed, job.threads, folder.cache, clock, prefetcher)
+        try:
+            source = load_source(job.request, job.out, run)
+            report = replace(report, photo_count=name_count(source.photo_set))
+            _plan_prefetch(source, prefetcher)
+
+            mapping = cached_mapping(
+                MatchedPhotos(source.photo_set, source.matches, source.tracks), run, network
+            )
+            verdict, reasons, accepted = run_verdict(source, mapping, job.min_registered)
+
+            clock.start("writing")
+            framed = [natural_frame(solution.model) for solution in accepted]
+            models = [_colored(model, source, run) for model, _ in framed]
+            models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
+            for note in mapping.notes + folder.publish_models(models):
+                clock.note(note)
+
+            report = replace(
+                _with_statistics(report, source, mapping),
+                verdict=verdict,
+                reasons=reasons,
+                registered=name_count(models[0].photo_set) if models else 0,
+                models=[
+                    model_report(number, accepted[number], frame) for number, (_, frame) in enumerate(framed)
+                ],
+                photos=photo_reports(source, mapping, accepted, reasons),
+            )
+            evidence = _page_evidence(models, source, mapping)
+        except ReconstructionError as error:
+            report = replace(report, reasons=[Reason("stopped", str(error), "")])
+            evidence = Evidence([], None, np.zeros((0, 3), np.int64), None, None)
+        write_page(_timed(report, clock), evidence, job.out, job.threads, prefetcher)
+        report = _timed(report, clock)  # Again, to count the page.
+        write_report(report, job.out)
+    return report
+
+
+def _check_before_work(job: Job, network: Estimator) -> None:
+    if job.request.kind() == "photos" and job.out.resolve() == job.request.path.resolve():
         raise InputError(
-            f"{out} is the photo folder, which resfm never writes to. Name another folder for the result."
+            f"{job.out} is the photo folder, which resfm never writes to. Name another folder for the result."
         )
-    ready_made = not options.network.weights and options.network.weights_file.is_file()
-    if options.network.device not in ("auto", "cpu") or not ready_made:
+    options = job.options.network
+    shipped_weights = not options.weights and options.weights_file.is_file()
+    if options.device not in ("auto", "cpu") or not shipped_weights:
         network.device()  # Say at once what is wrong with these, not after the matching.
-    blank = Report(
+
+
+def _blank_report(job: Job) -> Report:
+    return Report(
         verdict="failed",
         reasons=[],
-        input=str(request.path.absolute()),
+        input=str(job.request.path.absolute()),
         images=None,
-        preset=preset,
-        seed=seed,
+        preset=job.preset,
+        seed=job.seed,
         photo_count=0,
         registered=0,
         models=[],
         photos=[],
         seconds={},
-        masks=str(request.masks.absolute()) if request.masks else None,
+        masks=str(job.request.masks.absolute()) if job.request.masks else None,
         resfm_version=__version__,
     )
-    with (
-        RunFolder(out) as folder,
-        single_threaded_libraries(),
-        closing(Prefetcher(threads - 1)) as prefetcher,
-    ):
-        run = Run(options, seed, threads, folder.cache, clock, prefetcher)
-        try:
-            source = load_source(request, out, run)
-            blank = replace(blank, photo_count=name_count(source.photo_set))
-            if source.folder:
-                plan_colors(source.photo_set, source.folder, prefetcher)
-                plan_thumbnails(source.photo_set, source.folder.absolute(), prefetcher)
-            report, evidence = _reconstruct(source, blank, min_registered, folder, run, network)
-        except ReconstructionError as error:
-            report = replace(blank, reasons=[Reason("stopped", str(error), "")])
-            evidence = Evidence([], None, np.zeros((0, 3), np.int64), None, None)
-        write_page(
-            replace(report, seconds=clock.seconds(), notes=clock.notes), evidence, out, threads, prefetcher
-        )
-        report = replace(report, seconds=clock.seconds(), notes=clock.notes)
-        write_report(report, out)
-    return report
 
 
-def _reconstruct(
-    source: Source, blank: Report, min_registered: float, folder: RunFolder, run: Run, network: Estimator
-) -> tuple[Report, Evidence]:
-    mapping = cached_mapping(MatchedPhotos(source.photo_set, source.matches, source.tracks), run, network)
-    verdict, reasons, written = run_verdict(source, mapping, min_registered)
+def _plan_prefetch(source: Source, prefetcher: Prefetcher) -> None:
+    """The photos are decoded for colours and thumbnails on the cores that the mapper leaves idle."""
+    if source.folder:
+        plan_colors(source.photo_set, source.folder, prefetcher)
+        plan_thumbnails(source.photo_set, source.folder.absolute(), prefetcher)
 
-    run.progress.start("writing")
-    framed = [natural_frame(solution.model) for solution in written]
-    models = [
-        color_points(model, source.folder, run.threads, run.prefetcher) if source.folder else model
-        for model, _ in framed
-    ]
-    models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
-    for note in mapping.notes + folder.publish_models(models):
-        run.progress.note(note)
-    classification = mapping.solutions[0].classification if mapping.solutions else None
-    report = replace(
-        blank,
-        verdict=verdict,
-        reasons=reasons,
-        images=str(source.folder.absolute()) if source.folder else None,
-        registered=name_count(models[0].photo_set) if models else 0,
-        models=[model_report(number, written[number], frame) for number, (_, frame) in enumerate(framed)],
-        photos=photo_reports(source, mapping, written, reasons),
-        masked_photos=source.masked_photos,
-        pair_choice=source.pair_choice,
-        pairs_tried=source.pairs_tried,
-        pairs_verified=len(source.matches.pairs),
-        network=network_report(classification) if classification else None,
-    )
-    pairs = np.column_stack([source.matches.edges, source.matches.counts])
-    read, removed = (classification.observations, classification.removed) if classification else (None, None)
-    return report, Evidence(models, source.photo_set, pairs, read, removed)
+
+def _colored(model: Model, source: Source, run: Run) -> Model:
+    return color_points(model, source.folder, run.threads, run.prefetcher) if source.folder else model
 
 
 def _numbered(model: Model, number: int, source: Source, run: Run) -> Model:
@@ -132,3 +143,28 @@ def _numbered(model: Model, number: int, source: Source, run: Run) -> Model:
         )
     numbering = database_numbering(model.photo_set, model.observations, source.database, source.matches)
     return replace(model, numbering=numbering)
+
+
+def _with_statistics(report: Report, source: Source, mapping: Mapping) -> Report:
+    """What the front end and the network did."""
+    classification = mapping.solutions[0].classification if mapping.solutions else None
+    return replace(
+        report,
+        images=str(source.folder.absolute()) if source.folder else None,
+        masked_photos=source.masked_photos,
+        pair_choice=source.pair_choice,
+        pairs_tried=source.pairs_tried,
+        pairs_verified=len(source.matches.pairs),
+        network=network_report(classification) if classification else None,
+    )
+
+
+def _page_evidence(models: list[Model], source: Source, mapping: Mapping) -> Evidence:
+    classification = mapping.solutions[0].classification if mapping.solutions else None
+    pairs = np.column_stack([source.matches.edges, source.matches.counts])
+    read, removed = (classification.observations, classification.removed) if classification else (None, None)
+    return Evidence(models, source.photo_set, pairs, read, removed)
+
+
+def _timed(report: Report, clock: Clock) -> Report:
+    return replace(report, seconds=clock.seconds(), notes=clock.notes)

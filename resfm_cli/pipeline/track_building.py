@@ -25,6 +25,7 @@ def build_tracks(
     request: Request,
     output: Path,
     options: Options,
+    *,
     seed: int,
     threads: int,
     progress: Progress,
@@ -43,9 +44,9 @@ def build_tracks(
         run = Run(options, seed, threads, cache, progress)
         source = load_source(request, output.with_name(f"{output.stem}-frames"), run)
         mapper = mapper_of(run, LocalNetwork(options.network))  # These stages never ask the network.
-        group = with_focal_lengths(MatchedPhotos(source.photo_set, source.matches, None), mapper)
-        tracks = mapper.establish_tracks(group, mapper.average_rotations(group))
+        scene = with_focal_lengths(MatchedPhotos(source.photo_set, source.matches, None), mapper)
+        tracks = mapper.establish_tracks(scene, mapper.average_rotations(scene))
     if not len(tracks):
         reason = why_no_model(source, Mapping([], np.zeros(0, np.int64), []))[0]
         raise ReconstructionError(f"{request.path} gave no tracks. {reason.message} {reason.remedy}")
-    return TrackedScene(group.photo_set, tracks, source.folder and source.folder.absolute())
+    return TrackedScene(scene.photo_set, tracks, source.folder and source.folder.absolute())

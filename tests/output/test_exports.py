@@ -79,7 +79,7 @@ def read_cloud(path):
 @pytest.mark.parametrize("name", CAMERAS)
 def test_exported_points_project_onto_the_exported_photos(photos, dest, name):
     model = photograph(photos, CAMERAS[name], [Photo(f"{tag}.png", 0, tag) for tag in (1, 6, 8)])
-    result = export_model(model, photos, None, dest, "splat", 2)
+    result = export_model(model, photos, None, dest, "splat", threads=2)
     exported = pycolmap.Reconstruction(dest / "sparse/0")
     assert (result.photos, result.points) == (exported.num_images(), exported.num_points3D())
     for image in exported.images.values():

@@ -27,7 +27,7 @@ def pan(offsets):
     return [WALL.crop((offset, 0, offset + 192, 128)) for offset in offsets]
 
 
-def encode(path, images, codec="libx264", pixels="yuv420p", times=None, stretch=1, x264="", **options):
+def encode(path, images, codec="libx264", pixels="yuv420p", *, times=None, stretch=1, x264="", **options):
     with av.open(str(path), "w", container_options=options) as container:
         extra = {"x265-params": "log-level=none"} if codec == "libx265" else {"x264-params": x264}
         stream = container.add_stream(codec, 30, options={"crf": "18", "preset": "ultrafast", **extra})

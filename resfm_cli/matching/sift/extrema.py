@@ -72,7 +72,7 @@ def _interpolated(pyramid: Pyramid, octave: Ints, place: Ints, least: float) -> 
 
 
 @Kernel
-def _mark_peaks(
+def _mark_peaks(  # noqa: PLR0917  Compiled code takes its arguments by position.
     write: Writer, octave: Array, height: Value, stride: Value, least: Value, lines: Array, marks: Array
 ) -> None:
     """One bit for each pixel. `lines` takes a row's largest sizes over three rows and three levels."""

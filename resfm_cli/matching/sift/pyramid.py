@@ -85,7 +85,7 @@ def _aligned(size: int) -> Floats:
 
 
 @Kernel
-def _blur(
+def _blur(  # noqa: PLR0917  Compiled code takes its arguments by position.
     write: Writer,
     source: Array,
     target: Array,

@@ -38,6 +38,7 @@ def export_model(
     masks: Path | None,
     dest: Path,
     format: ExportFormat,
+    *,
     threads: int = 1,
     progress: Progress = SILENT,
 ) -> ExportResult:
@@ -54,7 +55,9 @@ def export_model(
             return ExportResult(path, 0, len(model.points), [], command_line(["meshlab", path]))
         if images is None:
             raise InputError(f"The {format} export needs the photos: name their folder with --images.")
-        return _export_folder(model, images, masks, Destination(dest, inputs), format, threads, progress)
+        return _export_folder(
+            model, images, masks, Destination(dest, inputs), format, threads=threads, progress=progress
+        )
     except OSError as error:
         reason = error.strerror or error
         raise InputError(f"Cannot export to {dest} ({reason}): make room, or choose another place.") from None
@@ -66,6 +69,7 @@ def _export_folder(
     masks: Path | None,
     destination: Destination,
     format: str,
+    *,
     threads: int,
     progress: Progress,
 ) -> ExportResult:
