@@ -1,9 +1,9 @@
-# The shipped default network. `make train` makes the data and runs this.
-# Paths start at this file's folder. docs/training.md lists every key.
+# How the shipped default network is trained. `make train` makes the data and runs this.
+# Paths start at this file's folder. docs/training.md lists every key, and says how to ship the result.
 data: [../runs/training-data/default/training]
 validation: [../runs/training-data/default/validation]
 generated_scenes: 110
-output: ../weights/default.safetensors
+output: ../runs/training/default.safetensors
 run_folder: ../runs/training/default
 
 architecture: {kind: guided, width: 48, depth: 2, head_depth: 2}

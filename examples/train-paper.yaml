@@ -4,7 +4,7 @@
 data: [../runs/training-data/paper/training]
 validation: [../runs/training-data/paper/validation]
 generated_scenes: 110
-output: ../weights/paper.safetensors
+output: ../runs/training/paper.safetensors
 run_folder: ../runs/training/paper
 
 architecture: {kind: paper, width: 256, depth: 3, head_depth: 3}
