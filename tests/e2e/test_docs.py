@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import inspect
 import re
+import tomllib
 from pathlib import Path
 from types import NoneType
 from typing import Annotated, Literal, get_args, get_origin, get_type_hints
@@ -21,7 +22,8 @@ from resfm_cli.output.exports.export import ExportResult
 from resfm_cli.settings.settings_file import apply_settings, read_settings, settings_dict
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted(page for folder in (ROOT, ROOT / "docs", ROOT / "weights") for page in folder.glob("*.md"))
+PACKAGE = ROOT / "resfm_cli"
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 CHOICES = {
     "--device": flags.DeviceName,
@@ -114,7 +116,10 @@ def test_a_presets_differences_are_listed(preset):
     assert listed == {key: value for key, (value, hint) in keys.items() if (value, hint) != usual[key]}
 
 
-@pytest.mark.parametrize("page", ["colmap.md", "commands.md", "config.md", "shooting.md", "training.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["colmap.md", "commands.md", "config.md", "method.md", "shooting.md", "training.md", "tutorial.md"],
+)
 def test_flags_and_keys_named_in_passing_exist(page):
     program = get_command(app)
     known = {
@@ -139,10 +144,17 @@ def test_the_example_configs_load(path):
         assert resolve_options("default", path) != Options()
 
 
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("train*.yaml")), ids=lambda path: path.name)
+def test_the_example_configs_train_into_the_ignored_runs_folder(path):
+    settings = read_settings(path)
+    for key in ("output", "run_folder"):
+        assert (path.parent / settings[key]).resolve().is_relative_to((ROOT / "runs").resolve())
+
+
 def test_every_reason_code_is_explained():
     calls = (
         node
-        for path in (ROOT / "resfm_cli").rglob("*.py")
+        for path in PACKAGE.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_bytes()))
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Reason" and node.args
     )
@@ -202,7 +214,10 @@ def anchors_of(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+
+
+@each_page
 def test_relative_links_lead_somewhere(page):
     broken = []
     for link in re.findall(r'(?:\]\(|(?:src|href)=")(?!\w+:)([^\s)"]+)', prose_of(page)):
@@ -211,3 +226,59 @@ def test_relative_links_lead_somewhere(page):
         if not target.exists() or (anchor and target.suffix == ".md" and anchor not in anchors_of(target)):
             broken.append(link)
     assert broken == []
+
+
+def source_path(name):
+    """A module path starts at the package or at the repository's root."""
+    return next((folder / name for folder in (PACKAGE, ROOT) if (folder / name).exists()), None)
+
+
+@each_page
+def test_module_paths_exist(page):
+    tops = {"benchmarks", "resfm_cli", "tests", "tools"} | {each.name for each in PACKAGE.iterdir()}
+    tops.remove("cache")  # Also a folder of every run.
+    paths = [
+        name
+        for name in re.findall(r"`([\w./-]+)`", prose_of(page))
+        if name.endswith(".py") or ("/" in name and name.split("/")[0] in tops)
+    ]
+    assert [name for name in paths if not source_path(name)] == []
+
+
+def names_defined(node):
+    """What a module defines at its top, with the members of its classes as `Class.member`."""
+    for each in node.body:
+        if isinstance(each, ast.FunctionDef | ast.ClassDef):
+            yield each.name
+        if isinstance(each, ast.ClassDef):
+            yield from (f"{each.name}.{member}" for member in names_defined(each))
+        if isinstance(each, ast.Assign | ast.AnnAssign):
+            yield from map(ast.unparse, each.targets if isinstance(each, ast.Assign) else [each.target])
+
+
+@each_page
+def test_names_are_in_the_modules_said_to_hold_them(page):
+    missing = [
+        (name, module)
+        for name, module in re.findall(r"`([\w.]+)`\s+in\s+`([\w/]+\.py)`", prose_of(page))
+        if not (path := source_path(module)) or name not in names_defined(ast.parse(path.read_bytes()))
+    ]
+    assert missing == []
+
+
+@each_page
+def test_scripts_and_make_targets_exist(page):
+    text = page.read_text(encoding="utf-8")
+    for module in re.findall(r"python -m ((?:benchmarks|tools)[\w.]*\w)", text):
+        script = ROOT / f"{module.replace('.', '/')}.py"
+        assert module.endswith(".NAME") or "__main__" in script.read_text(encoding="utf-8")
+    targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(encoding="utf-8"), re.MULTILINE)
+    assert set(re.findall(r"`make ([a-z-]+)", text)) <= set(targets)
+
+
+def test_the_packages_are_listed_in_their_layers():
+    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["importlinter"]
+    layers = next(each["layers"] for each in contracts["contracts"] if each["type"] == "layers")
+    actual = {name: number for number, layer in enumerate(layers, 1) for name in layer.split(" | ")}
+    listed = {Path(row[1].strip("`")).stem: int(row[0]) for row in rows("architecture.md", "layer")}
+    assert listed == actual
