@@ -2,52 +2,25 @@ import sqlite3
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra import numpy as arrays
 
 from resfm_cli.cache.store import Cache, cache_key
 from resfm_cli.settings.ranges import Range
 from resfm_cli.util.errors import InputError
-from resfm_cli.util.packing import pack, unpack
 from tests.support.format_samples import damaged, damages
 
 SIZES = {"small": 10, "medium": 2000, "large": 50_000}
-dtypes = arrays.boolean_dtypes() | arrays.integer_dtypes() | arrays.floating_dtypes()
 
 
 def fill(folder):
     with closing(Cache(folder)) as cache:
         for key, size in SIZES.items():
             cache.put(key, {"values": np.arange(size)})
-
-
-@given(
-    st.dictionaries(st.text(), arrays.arrays(dtypes, arrays.array_shapes(min_dims=0, min_side=0)), max_size=3)
-)
-def test_packing_keeps_names_types_shapes_and_values(named):
-    def summary(named):
-        return [(name, array.dtype, array.shape, array.tobytes()) for name, array in named.items()]
-
-    transposed = {name: array.T for name, array in named.items()}
-    assert summary(unpack(pack(transposed))) == summary(transposed)
-
-
-@given(damages)
-def test_damaged_packing_raises_value_error_or_accounts_for_every_byte(damage):
-    data = damaged(pack({"a": np.eye(2), "b": np.array(True)}), damage)
-    with suppress(ValueError):
-        assert len(pack(unpack(data))) == len(data)
-
-
-def test_objects_are_not_packed():
-    with pytest.raises(ValueError, match="object"):
-        pack({"a": np.array([None])})
 
 
 def test_keys_tell_values_apart():

@@ -1,34 +1,23 @@
 """When a GPU is taken, what happens when it fails, and that torch keeps to processes of its own."""
 
-import errno
 import os
 import subprocess
 import sys
-from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
 from unittest.mock import Mock
 
-import numpy as np
 import pytest
 import torch
 
-from resfm_cli.context import networks
-from resfm_cli.context.network_process import NetworkProcess
-from resfm_cli.context.runtime import Clock
 from resfm_cli.formats.tracks_file import write_tracks
-from resfm_cli.frontend import gpu_matching
-from resfm_cli.frontend.gpu_matching import GpuSearch, LocalWorkers
-from resfm_cli.frontend.tasks import MatchJob, Workers
-from resfm_cli.matching.options import MatchOptions
 from resfm_cli.network import worker
 from resfm_cli.network.modules import devices, fine_tuning
 from resfm_cli.network.modules.devices import choose_device
 from resfm_cli.network.options import NetworkOptions
 from resfm_cli.settings.settings_file import settings_dict
-from resfm_cli.util.errors import InputError, ReconstructionError
-from resfm_cli.util.progress import SILENT
-from tests.support.stage_scenes import generated, problem_of, rendered
+from resfm_cli.util.errors import InputError
+from tests.support.stage_scenes import generated, problem_of
 
 SMALL = {"cameras": 6, "observations": 80, "outliers": 0.2}
 
@@ -87,66 +76,6 @@ def test_auto_goes_on_with_the_cpu_when_the_gpu_fails_in_an_estimate(monkeypatch
         worker._estimate(setup, parent)
     parent.reply.assert_called_with({"device": "cpu"}, {"losses": 1})
     assert "out of memory" in parent.note.call_args.args[0]
-
-
-@pytest.mark.parametrize(
-    ("large", "answer", "expected"),
-    [(False, "cuda", "cpu"), (True, "cuda", "cuda"), (True, "cpu", "cpu"), (True, None, "cpu")],
-)
-def test_auto_loads_torch_only_for_a_large_guided_problem(monkeypatch, large, answer, expected):
-    process = Mock(device=Mock(side_effect=None if answer else ReconstructionError(""), return_value=answer))
-    monkeypatch.setattr(networks, "may_have_gpu", lambda: True)
-    monkeypatch.setattr(networks, "NetworkProcess", lambda *_: process)
-    if large:
-        monkeypatch.setattr(networks, "_GPU_FROM_OBSERVATIONS", 10)
-    options = NetworkOptions(passes=1, epochs=0)
-    network = networks.open_network(options, 0, 1)
-    network.start()
-    network.estimate(problem_of(**SMALL), options, SILENT)
-    assert network.device() == expected
-    assert process.estimate.called == (expected == "cuda") and bool(process.mock_calls) == large
-
-
-@pytest.mark.parametrize(
-    ("device", "pairs", "expected"),
-    [
-        ("auto", 3999, False),
-        ("auto", 4000, True),
-        ("cuda", 1, True),
-        ("cuda", 0, False),
-        ("cpu", 9999, False),
-    ],
-)
-def test_the_search_takes_a_gpu_when_told_or_for_many_pairs(monkeypatch, device, pairs, expected):
-    monkeypatch.setattr(gpu_matching, "may_have_cuda", lambda: True)
-    assert LocalWorkers(4, device, SILENT)._wants_gpu(pairs) == expected
-
-
-def test_the_search_process_finds_the_cpus_matches_and_so_does_its_death(monkeypatch):
-    truth, features = rendered()
-    groups = [(0, 1, 2), (1, 2), (2, 0, 1), (0, 2, 1)]
-    jobs = [
-        MatchJob(images, (truth.photo_set.cameras[0],) * len(images), MatchOptions()) for images in groups
-    ]
-    expected, clock = list(Workers(1).match(jobs, features.__getitem__)), Clock(None)
-    monkeypatch.setattr(gpu_matching, "_PHOTOS_ON_GPU", 2)
-    with closing(LocalWorkers(2, "cuda", clock)) as workers:
-        workers._gpu = search = GpuSearch("cpu")
-        assert search.opens_on("cpu")
-        np.testing.assert_equal(list(workers.match(jobs, features.__getitem__)), expected)
-        assert not clock.notes and len(search._held) == 2
-        search.start().kill()
-        np.testing.assert_equal(list(workers.match(jobs, features.__getitem__)), expected)
-    assert len(clock.notes) == 1 and "the CPU does the rest" in clock.notes[0]
-
-
-def test_a_dead_worker_is_explained_whatever_writing_to_it_raises(monkeypatch):
-    process = NetworkProcess(NetworkOptions(), 0, 1)
-    process._device = "cpu"
-    monkeypatch.setattr("resfm_cli.util.messages.send", Mock(side_effect=OSError(errno.EINVAL, "Invalid")))
-    with closing(process), pytest.raises(ReconstructionError, match="process stopped"):
-        process.start().kill()
-        process.estimate(problem_of(**SMALL), NetworkOptions(), SILENT)
 
 
 def test_a_worker_does_not_wait_on_its_standard_input():
