@@ -105,7 +105,7 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
     if kind == "database":
         database, matches = read_database_with_ids(request.path)
         photo_set, tracks, folder = database.photo_set, None, request.images
-        photo_set = with_photo_tags(photo_set, folder) if folder else photo_set
+        photo_set = with_photo_tags(photo_set, folder, run.progress) if folder else photo_set
     else:
         scene, graph = read_tracks(request.path), run.options.view_graph
         photo_set, tracks, folder = scene.photo_set, scene.tracks, request.images or scene.folder

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from resfm_cli.formats.calibration_file import read_calibration
 from resfm_cli.photos.calibration import fit_calibration
+from resfm_cli.photos.folder import zero_gps_notes
 from resfm_cli.photos.grouping import checked_camera_model
 from resfm_cli.photos.headers import Header, inspect_file
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.progress import SILENT, Progress
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,16 @@ def with_camera_flags(photo_set: PhotoSet, flags: CameraFlags) -> PhotoSet:
     return photo_set.with_cameras([flagged(index, camera) for index, camera in enumerate(photo_set.cameras)])
 
 
-def with_photo_tags(photo_set: PhotoSet, folder: Path) -> PhotoSet:
+def with_photo_tags(photo_set: PhotoSet, folder: Path, progress: Progress = SILENT) -> PhotoSet:
     """A database does not say which way up a photo is, and the world frame needs to know."""
-    headers = (inspect_file(folder, photo.name) for photo in photo_set.photos)
+    tagged = [(photo, inspect_file(folder, photo.name)) for photo in photo_set.photos]
+    without_gps = [header for photo, header in tagged if isinstance(header, Header) and not photo.gps]
+    for note in zero_gps_notes(without_gps):
+        progress.note(note)
     photos = (
         replace(photo, orientation=header.tags.orientation, gps=photo.gps or header.tags.gps)
         if isinstance(header, Header)
         else photo
-        for photo, header in zip(photo_set.photos, headers, strict=True)
+        for photo, header in tagged
     )
     return PhotoSet(tuple(photos), photo_set.cameras)

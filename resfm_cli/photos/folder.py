@@ -82,10 +82,7 @@ def scan_folder(
     notes = listing.notes + grouping.notes
     if copies := [f"{copy} = {photo.name}" for photo in photos for copy in photo.copies]:
         notes.append(f"{counted(len(copies), 'duplicate')} will share the original's pose: {some(copies)}.")
-    if zero := [header.name for header in originals if header.tags.gps_at_zero]:
-        notes.append(
-            f"The GPS position of {counted(len(zero), 'photo')} is 0°, 0°, and is not used: {some(zero)}."
-        )
+    notes += zero_gps_notes(originals)
     if videos:
         notes.append(
             f"Ignored {counted(len(videos), 'video')}: {some(videos)}. Give one as the input to use it."
@@ -95,6 +92,13 @@ def scan_folder(
     return PhotoFolder(
         root, photo_set, [each.digest for each in originals], mask_paths, skipped, notes + mask_notes
     )
+
+
+def zero_gps_notes(headers: Sequence[Header]) -> list[str]:
+    zero = [header.name for header in headers if header.tags.gps_at_zero]
+    if not zero:
+        return []
+    return [f"The GPS position of {counted(len(zero), 'photo')} is 0°, 0°, and is not used: {some(zero)}."]
 
 
 def _require_folder(path: Path, needed: str) -> None:
