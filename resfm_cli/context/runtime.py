@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from resfm_cli.cache.records import from_arrays, to_arrays
 from resfm_cli.cache.store import Cache, cache_key
 from resfm_cli.context.options import Options
+from resfm_cli.util.parallel import ParallelMap, in_threads
 from resfm_cli.util.prefetch import NO_PREFETCH, Prefetcher
 from resfm_cli.util.progress import SILENT, Progress
 from resfm_cli.util.shipped import code_version
@@ -51,6 +53,10 @@ class Run:
     cache: Cache
     progress: Progress
     prefetcher: Prefetcher = NO_PREFETCH
+
+    @property
+    def parallel_map(self) -> ParallelMap:
+        return partial(in_threads, threads=self.threads)
 
     def cached(self, inputs: tuple[object, ...], compute: Callable[[], Result]) -> Result:
         """The result from the cache if these inputs have been seen, else computed and stored."""

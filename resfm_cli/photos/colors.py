@@ -1,6 +1,5 @@
 """Colouring a model's points from its photos."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Bytes, Floats, Ints, group_indices, sum_by
+from resfm_cli.util.parallel import ParallelMap
 from resfm_cli.util.prefetch import NO_PREFETCH, Prefetcher
 
 GREY = 128
@@ -34,7 +34,9 @@ def plan_colors(photo_set: PhotoSet, root: Path, prefetcher: Prefetcher) -> None
         prefetcher.plan(_preview, root / name)
 
 
-def color_points(model: Model, root: Path, threads: int, prefetcher: Prefetcher = NO_PREFETCH) -> Model:
+def color_points(
+    model: Model, root: Path, parallel_map: ParallelMap = map, prefetcher: Prefetcher = NO_PREFETCH
+) -> Model:
     """Give each point the mean colour of its observations; grey if none of its photos can be read."""
     seen = model.observations
     samples = np.zeros((len(seen.track), 4), np.uint8)  # Red, green, blue, and 1 once they are filled in.
@@ -46,8 +48,7 @@ def color_points(model: Model, root: Path, threads: int, prefetcher: Prefetcher 
         if colors is not None:
             samples[members, :3], samples[members, 3] = colors, 1
 
-    with ThreadPoolExecutor(max(threads, 1)) as pool:
-        list(pool.map(sample, group_indices(seen.image)))
+    list(parallel_map(sample, group_indices(seen.image)))
     sums = sum_by(seen.track, samples, len(model.points))
     means = np.where(sums[:, 3:] > 0, sums[:, :3] / np.maximum(sums[:, 3:], 1), GREY)
     return replace(model, colors=np.rint(means).astype(np.uint8))
@@ -55,7 +56,7 @@ def color_points(model: Model, root: Path, threads: int, prefetcher: Prefetcher 
 
 def _colors_at(preview: _Preview, camera: Camera, xy: Floats) -> Bytes | None:
     if abs(preview.aspect * camera.height / camera.width - 1) > 0.02:
-        return None  # Cropped or turned since the model was made. A resize does no harm.
+        return None  # Cropped or rotated since the model was made. A resize does no harm.
     height, width, _ = preview.pixels.shape
     at = xy * np.divide(preview.size, (camera.width, camera.height))
     column, row = np.clip(at, 0, (width - 1, height - 1)).astype(np.intp).T

@@ -129,7 +129,7 @@ def _plan_prefetch(source: Source, prefetcher: Prefetcher) -> None:
 
 
 def _colored(model: Model, source: Source, run: Run) -> Model:
-    return color_points(model, source.folder, run.threads, run.prefetcher) if source.folder else model
+    return color_points(model, source.folder, run.parallel_map, run.prefetcher) if source.folder else model
 
 
 def _numbered(model: Model, number: int, source: Source, run: Run) -> Model:

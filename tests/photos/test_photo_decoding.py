@@ -171,5 +171,5 @@ def test_points_get_the_mean_colour_of_the_photos_that_can_be_read(tmp_path):
     photo_set = PhotoSet(photos, (Camera.centred("PINHOLE", 1600, 1200, 1000, "guess"),))
     xy = np.array([[780, 9], [9, 9], [9, 9], [1600, 1200], [9, 9], [9, 9]], float)
     seen = Tracks(image=np.array([0, 1, 2, 0, 3, 3]), track=np.array([0, 0, 0, 1, 1, 2]), xy=xy)
-    colors = color_points(Model(photo_set, None, np.zeros((3, 3)), seen), tmp_path, 2).colors
+    colors = color_points(Model(photo_set, None, np.zeros((3, 3)), seen), tmp_path).colors
     assert colors == pytest.approx(np.array([[100, 50, 0], [0, 0, 200], [128, 128, 128]]), abs=3)
