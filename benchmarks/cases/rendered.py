@@ -16,6 +16,7 @@ from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.synthetic.geometry import direction, log_uniform, looking_along
 from resfm_cli.synthetic.raster import SUPERSAMPLING, Face, Rasteriser
+from resfm_cli.synthetic.rendering import survey_grid
 from resfm_cli.synthetic.town import BLOCK_M, build_block
 from resfm_cli.util.arrays import Bytes, Floats
 
@@ -135,11 +136,8 @@ def _walk(path: str, count: int, rng: Generator) -> _Route:
 
 def _survey(count: int, camera: Camera, flat: bool, rng: Generator) -> _Route:
     """Lines along y, looking straight down, with 75 % overlap along them and 70 % between them."""
-    per_line = int(np.ceil(np.sqrt(1.3 * count)))
-    line, place = np.divmod(np.arange(count), per_line)
-    grid = np.column_stack([line, np.where(line % 2, per_line - 1 - place, place)])
     footprint = np.array([camera.width, camera.height]) / camera.focal_px * _SURVEY_HEIGHT_M
-    ground = (grid - grid.max(axis=0) / 2) * footprint * [0.3, 0.25]
+    ground = survey_grid(count, 1.3) * footprint * [0.3, 0.25]
     centres = np.column_stack([ground, np.full(count, _SURVEY_HEIGHT_M)]) + rng.normal(0, 0.3, (count, 3))
     wobble = from_rotation_vector(rng.normal(0, rng.uniform(0.005, 0.04), (count, 3)))
     reach = np.minimum(np.rint((ground.max(axis=0) + 0.6 * footprint) / BLOCK_M), 4).astype(int)

@@ -45,7 +45,7 @@ def render_scene(
     """Write `images/`, the calibration `cameras.txt` and the poses `gt/`, and return that model.
 
     "arc" and "ring" go round the town square, and "survey" flies a grid over as much town as it takes.
-    "panorama" only turns, and "still" does not move. The world is in metres, with z up.
+    "panorama" only rotates, and "still" does not move. The world is in metres, with z up.
     """
     if path not in get_args(CameraPath):
         raise InputError(f"There is no path {path!r}. Choose from {', '.join(get_args(CameraPath))}.")
@@ -95,13 +95,18 @@ def _round_the_square(path: CameraPath, count: int, camera: Camera, rng: Generat
     return Poses.from_centres(looking_along(targets - centres), centres)
 
 
-def _survey(count: int, camera: Camera, rng: Generator) -> Poses:
-    """Lines along y, with 75 % overlap along them and 65 % between them."""
-    per_line = int(np.ceil(np.sqrt(1.5 * count)))
+def survey_grid(count: int, aspect: float) -> Floats:
+    """Centred (line, place) of a flight up and down, with about `aspect` times as many places as lines."""
+    per_line = int(np.ceil(np.sqrt(aspect * count)))
     line, place = np.divmod(np.arange(count), per_line)
     grid = np.column_stack([line, np.where(line % 2, per_line - 1 - place, place)])
+    return grid - grid.max(axis=0) / 2
+
+
+def _survey(count: int, camera: Camera, rng: Generator) -> Poses:
+    """Lines along y, with 75 % overlap along them and 65 % between them."""
     footprint = np.array([camera.width, camera.height]) / camera.focal_px * SURVEY_HEIGHT_M
-    ground = (grid - grid.max(axis=0) / 2) * footprint * [0.35, 0.25]
+    ground = survey_grid(count, 1.5) * footprint * [0.35, 0.25]
     centres = np.column_stack([ground, np.full(count, SURVEY_HEIGHT_M)]) + rng.normal(0, 0.5, (count, 3))
     rotation = from_rotation_vector(rng.normal(0, 0.04, (count, 3))) @ np.diag([1.0, -1.0, -1.0])
     return Poses.from_centres(rotation, centres)
