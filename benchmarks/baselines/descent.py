@@ -10,14 +10,14 @@ from resfm_cli.network.modules.losses import reprojection_loss
 from resfm_cli.network.problem import Estimate, Problem
 from resfm_cli.util.arrays import apply, sum_by, unit
 
-_TURNING_FROM, _TURNING_RATE = 0.6, 0.02  # Rotations are released late, and move slowly.
+_ROTATING_FROM, _ROTATION_RATE = 0.6, 0.02  # Rotations are released late, and move slowly.
 
 
 def descend(problem: Problem, epochs: int, learning_rate: float, watch: Watcher | None = None) -> Estimate:
     """Adam on the paper's loss. Each point starts on its mean ray, and the cameras in one place."""
     photos, rows = len(problem.pixel), len(problem.image)
     rays = apply(transposed(problem.rotation[problem.image]), problem.ray)
-    points, centres, turns = unknowns = [
+    points, centres, omega = unknowns = [
         torch.tensor(start, dtype=torch.float32, requires_grad=True)
         for start in (unit(sum_by(problem.track, rays, problem.track[-1] + 1)), *np.zeros((2, photos, 3)))
     ]
@@ -28,18 +28,18 @@ def descend(problem: Problem, epochs: int, learning_rate: float, watch: Watcher 
     )
 
     def poses() -> Poses:
-        turned = problem.rotation @ from_rotation_vector(turns.detach().double().numpy())
-        return Poses.from_centres(turned, centres.detach().double().numpy())
+        rotation = problem.rotation @ from_rotation_vector(omega.detach().double().numpy())
+        return Poses.from_centres(rotation, centres.detach().double().numpy())
 
     losses = []
     for epoch in range(epochs):
         offset = points.index_select(0, track) - centres.index_select(0, image)
-        if epoch >= _TURNING_FROM * epochs:
-            offset = offset + torch.linalg.cross(turns.index_select(0, image), offset)
+        if epoch >= _ROTATING_FROM * epochs:
+            offset = offset + torch.linalg.cross(omega.index_select(0, image), offset)
         loss = reprojection_loss((rotation * offset[:, None]).sum(dim=2), xy)
         optimiser.zero_grad()
         loss.backward()
-        for group, share in zip(optimiser.param_groups, (1, _TURNING_RATE), strict=True):
+        for group, share in zip(optimiser.param_groups, (1, _ROTATION_RATE), strict=True):
             group["lr"] = decayed(share * learning_rate, epoch / epochs)
         optimiser.step()
         losses.append(loss.item())

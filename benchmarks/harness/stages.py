@@ -67,7 +67,7 @@ def tracks_of_scene(scene: Path, options: Options = DEFAULT) -> TrackedScene:
     )
 
 
-def group_of_tracks(scene: TrackedScene) -> MatchedPhotos:
+def matched_tracks(scene: TrackedScene) -> MatchedPhotos:
     """As `reconstruct` reads a tracks file."""
     graph = DEFAULT.view_graph
     matches = matches_of_tracks(scene.tracks, len(scene.photo_set), graph.pairs_per_photo, graph.min_matches)

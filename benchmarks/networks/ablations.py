@@ -19,8 +19,8 @@ from benchmarks.harness.scoring import classification_cells, print_table, score_
 from benchmarks.harness.stages import (
     DEFAULT,
     Estimator,
-    group_of_tracks,
     mapper_with,
+    matched_tracks,
     reference_poses,
     tracks_of_scene,
 )
@@ -97,7 +97,7 @@ def cell(name: str, scene: TrackedScene, options: Options, function: Callable[..
         )
         return result
 
-    solution = mapper_with(Estimator(estimate), options).solve(group_of_tracks(scene))
+    solution = mapper_with(Estimator(estimate), options).solve(matched_tracks(scene))
     if solution is None:
         return "no model"
     after = score_model(solution.model, BENCH / name)

@@ -63,12 +63,12 @@ def first_arrival(curves: list[list[Step]], goal: float) -> str:
 
 def row(name: str) -> tuple[str, ...]:
     mapper, options = mapper_with(None), DEFAULT.network
-    group = with_focal_lengths(matched_scene(BENCH / name), mapper)
-    graph = mapper.average_rotations(group)
+    matched = with_focal_lengths(matched_scene(BENCH / name), mapper)
+    graph = mapper.average_rotations(matched)
     problem = Problem.of(
-        group.photo_set, mapper.sample_tracks(mapper.establish_tracks(group, graph), graph), graph
+        matched.photo_set, mapper.sample_tracks(mapper.establish_tracks(matched, graph), graph), graph
     )
-    truth = reference_poses(BENCH / name, group.photo_set)
+    truth = reference_poses(BENCH / name, matched.photo_set)
     trained = curve(partial(estimate_scene, network_for(options, 0), problem, options), truth)
     untrained = replace(
         options, passes=1, epochs=_RANDOM_EPOCHS - 1, outlier_threshold=None, stop_when_converged=False

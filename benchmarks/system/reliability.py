@@ -17,8 +17,8 @@ from resfm_cli.util.errors import InputError
 
 
 def seeds_row(name: str, network: Estimator) -> tuple[str, ...]:
-    group = matched_scene(BENCH / name)
-    solutions = [map_scene(group, mapper_with(network, seed=seed)).solutions[0] for seed in range(5)]
+    matched = matched_scene(BENCH / name)
+    solutions = [map_scene(matched, mapper_with(network, seed=seed)).solutions[0] for seed in range(5)]
     scores = [score_model(each.model, BENCH / name) for each in solutions]
     scores.sort(key=lambda each: each.rotation_deg if (BENCH / name / "gt").exists() else each.position)
     return (
@@ -33,14 +33,14 @@ def training_row(scene: Path, network: Estimator) -> tuple[object, ...]:
     folder = RUNS / "colmap" / "train" / scene.name
     run_colmap(scene / "images", folder, calibration_of(scene), ["incremental"])
     theirs = read_model(folder / "incremental") if (folder / "incremental").exists() else None
-    group = matched_scene(scene)
-    solutions, apart = map_scene(group, mapper_with(network)).solutions, ""
+    matched = matched_scene(scene)
+    solutions, apart = map_scene(matched, mapper_with(network)).solutions, ""
     if theirs and solutions:
         with suppress(InputError):  # Too few photos in common.
             apart = f"{evaluate_poses(solutions[0].model, theirs).rotation_median_deg:.2f}°"
     placed = " + ".join(str(len(each.images)) for each in solutions) or 0
     verdict = solutions[0].judgement.verdict if solutions else "failed"
-    return scene.name, len(group.photo_set), len(theirs.photo_set) if theirs else 0, placed, verdict, apart
+    return scene.name, len(matched.photo_set), len(theirs.photo_set) if theirs else 0, placed, verdict, apart
 
 
 def main() -> None:

@@ -32,10 +32,10 @@ KILLS, LARGE_PHOTOS, LARGE_PIXELS = 20, 100, 48_000_000
 
 
 def mixed() -> Rows:
-    """With the calibration no photo is turned, since its principal point is off centre."""
+    """With the calibration no photo is rotated, since its principal point is off centre."""
     for label, flags in (("calibrated", ["--intrinsics", FOUNTAIN / "cameras.txt"]), ("uncalibrated", [])):
         folder, out = _emptied(WORK / "mixed-photos"), WORK / f"mixed-{label}"
-        origins = inputs.write_untidy_folder(FOUNTAIN / "images", folder, turn=not flags)
+        origins = inputs.write_untidy_folder(FOUNTAIN / "images", folder, rotate=not flags)
         run_resfm(FOUNTAIN / "images", WORK / "clean", *flags)
         yield f"clean folder, {label}", _outcome(WORK / "clean", FOUNTAIN)
         run_resfm(folder, out, *flags)

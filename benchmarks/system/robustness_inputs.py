@@ -15,7 +15,7 @@ from PIL.ExifTags import Base
 from resfm_cli.photos.video.frame_folder import frame_name
 from resfm_cli.util.arrays import Floats
 
-# Name, format, colour mode, EXIF orientation, and whether the pixels are turned.
+# Name, format, colour mode, EXIF orientation, and whether the pixels are rotated.
 _UNTIDY = (
     ("0 first (edited) [1].JPG", "JPEG", "RGB", 6, False),
     ("a/1.png", "PNG", "RGBA", 1, False),
@@ -37,11 +37,11 @@ class Origin:
     """The scene's photo that a file was made from."""
 
     name: str
-    turned: bool = False  # A quarter turn anticlockwise.
+    rotated: bool = False  # A quarter turn anticlockwise.
 
     @property
     def original_from_saved(self) -> Floats:
-        return np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]) if self.turned else np.eye(3)
+        return np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]) if self.rotated else np.eye(3)
 
 
 Origins = dict[str, Origin]
@@ -51,15 +51,15 @@ def photos_in(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if path.suffix.lower() == ".jpg")
 
 
-def write_untidy_folder(source: Path, folder: Path, turn: bool) -> Origins:
+def write_untidy_folder(source: Path, folder: Path, rotate: bool) -> Origins:
     pillow_heif.register_heif_opener()
     origins = {}
-    for photo, (name, kind, mode, orientation, turned) in zip(photos_in(source), _UNTIDY, strict=True):
-        origins[name] = Origin(photo.name, turn and turned)
+    for photo, (name, kind, mode, orientation, rotated) in zip(photos_in(source), _UNTIDY, strict=True):
+        origins[name] = Origin(photo.name, rotate and rotated)
         image = Image.open(photo)
         exif = image.getexif()
         exif[Base.Orientation] = orientation
-        if origins[name].turned:
+        if origins[name].rotated:
             image = image.transpose(Image.Transpose.ROTATE_90)
         if mode == "I;16":
             image = Image.fromarray(np.asarray(image.convert("L"), np.uint16) * 257)

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.harness.process import Cost, measure
 from benchmarks.harness.scenes import BENCH, RUNS
 from benchmarks.harness.scoring import print_table, score
-from benchmarks.harness.stages import DEFAULT, group_of_tracks
+from benchmarks.harness.stages import DEFAULT, matched_tracks
 from benchmarks.peers.colmap import step_command
 from benchmarks.system.compare import run_resfm
 from resfm_cli.formats.colmap.model_files import write_model
@@ -76,7 +76,7 @@ def tracks(sizes: list[int], layout: str, peer_seconds: float) -> Iterator[tuple
 
 def write_database(scene: TrackedScene, path: Path) -> int:
     """The pairs that resfm takes from these tracks, already verified, which COLMAP is not charged for."""
-    photo_set, matches = scene.photo_set, group_of_tracks(scene).matches
+    photo_set, matches = scene.photo_set, matched_tracks(scene).matches
     graph = build_view_graph(
         photo_set, matches, DEFAULT.view_graph, parallel_map=partial(in_threads, threads=2)
     )

@@ -31,7 +31,7 @@ def choose_observations(
 def _bridges(tracks: Tracks, photo_count: int, priority: Floats, per_link: int) -> Bools:
     """Observations on both sides of each link of the strongest tree over the photos.
 
-    Without them, two dense groups of photos would each pick their own tracks and fall apart.
+    Without them, two dense clusters of photos would each pick their own tracks and fall apart.
     """
     edges, shared = shared_tracks(tracks, photo_count)
     root = int(np.bincount(tracks.image).argmax())

@@ -1,4 +1,4 @@
-"""One rotation for each photo, from relative rotations of which some are wrong."""
+"""Rotation averaging: one rotation for each photo, from relative rotations of which some are wrong."""
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ _CLOSED_DEG = 8.0
 
 
 def average_rotations(edges: Ints, relative: Floats, strength: Floats, size: int) -> Floats:
-    """Start from the strongest tree, since a spectral start folds look-alike sides together."""
+    """IRLS from a maximum spanning tree, since a spectral start folds look-alike sides together."""
     trust = strength * (0.05 + _closed_share(edges, relative, strength, size))
     tree = maximum_spanning_forest(edges, trust, size)
     rotation = np.tile(np.eye(3), (size, 1, 1))
@@ -30,7 +30,12 @@ def average_rotations(edges: Ints, relative: Floats, strength: Floats, size: int
 def refine_rotations(
     edges: Ints, relative: Floats, strength: Floats, rotation: Floats, scales_deg: tuple[float, ...]
 ) -> Floats:
-    """Reweighted least squares with a redescending loss, one step for each scale."""
+    """IRLS with the Geman–McClure loss, one step for each scale σ.
+
+    Edge (i, j) has the residual r = log(Rⱼᵀ Rᵢⱼ Rᵢ), and the weight w ∝ 1 / (1 + ‖r‖²/σ²)². A step minimises
+    Σ w ‖δⱼ − δᵢ − r‖², whose matrix is the graph's Laplacian, and sets Rᵢ ← Rᵢ exp(δᵢ). See Chatterjee and
+    Govindu, "Efficient and Robust Large-Scale Rotation Averaging", ICCV 2013.
+    """
     rows = np.arange(len(edges)).repeat(2)
     difference = sparse.csr_array(
         (np.tile([-1.0, 1.0], len(edges)), (rows, edges.ravel())), (len(edges), len(rotation))
@@ -62,7 +67,7 @@ def _directed(edges: Ints, relative: Floats, source: Ints, target: Ints) -> tupl
 
 
 def _closed_share(edges: Ints, relative: Floats, strength: Floats, size: int) -> Floats:
-    """Of the triangles on each edge, the share whose three rotations return to the start."""
+    """Cycle consistency: the share of each edge's triangles whose three rotations return to the start."""
     source, target = edges.ravel(), edges[:, ::-1].ravel()
     rank = rank_within(source, -strength.repeat(2))
     neighbours = np.arange(size)[:, None].repeat(_TRIANGLES, axis=1)

@@ -59,7 +59,7 @@ def triangulate(
         image, track = tracks.image[block], tracks.track[block] - tracks.track[block.start]
         tolerance = limit_px[block] / photo_set.focal_px[image]
         rays = Rays(track, poses.centres.take(image, 0), poses.to_world(image, directions[block]), tolerance)
-        points.append(_robust_points(rays.take(trusted[block]), int(track[-1]) + 1))
+        points.append(_robust_midpoints(rays.take(trusted[block]), int(track[-1]) + 1))
     joined = np.vstack(points)
     errors_px = reprojection_errors_px(photo_set, poses, joined, tracks)
     inlier = tracks.in_long_tracks(trusted & (errors_px < limit_px), 2)
@@ -74,28 +74,32 @@ def ray_spread_deg(poses: Poses, points: Floats, tracks: Tracks) -> Floats:
     return np.where(views > 1, 2 * np.degrees(np.arccos(np.minimum(length(total) / views, 1))), 0)
 
 
-def _robust_points(rays: Rays, size: int) -> Floats:
+def _robust_midpoints(rays: Rays, size: int) -> Floats:
+    """The midpoint of all rays. Where some miss it: the best two-view hypothesis, then IRLS (Cauchy loss)."""
     weights = np.ones(len(rays.track))
-    rough = _intersect(rays, weights, size)
-    points = _intersect(rays, _angular_weights(rays, rough), size)
+    rough = _midpoints(rays, weights, size)
+    points = _midpoints(rays, _angular_weights(rays, rough), size)
     views = np.bincount(rays.track, minlength=size)
-    suspect = (np.bincount(rays.track, _misfit(rays, points.take(rays.track, 0)) > 0.5, size) > 0) & (
+    suspect = (np.bincount(rays.track, _angular_errors(rays, points.take(rays.track, 0)) > 0.5, size) > 0) & (
         views > 2
     )
     if suspect.any():
         rays = rays.take(suspect[rays.track])
         rays = rays._replace(track=(np.cumsum(suspect) - 1)[rays.track])
-        best = _best_of_pairs(rays, points[suspect])
+        best = _best_hypotheses(rays, points[suspect])
         for _ in range(2):
-            misfit = _misfit(rays, best.take(rays.track, 0))
-            weights = np.where(misfit < 1.5, 1 / (1 + 4 * misfit**2), 1e-9)
-            best = _intersect(rays, _angular_weights(rays, best) * weights, len(best))
+            error = _angular_errors(rays, best.take(rays.track, 0))
+            weights = np.where(error < 1.5, 1 / (1 + 4 * error**2), 1e-9)
+            best = _midpoints(rays, _angular_weights(rays, best) * weights, len(best))
         points[suspect] = best
     return points
 
 
-def _best_of_pairs(rays: Rays, points: Floats) -> Floats:
-    """For each track the best of its given point and of the points where pairs of its rays meet."""
+def _best_hypotheses(rays: Rays, points: Floats) -> Floats:
+    """Of each track's given point and its two-view points, the one with the least Σ min(eᵢ, 1)².
+
+    That is the score of MSAC (Torr and Zisserman, "MLESAC", 2000). The samples are fixed, not random.
+    """
     views = np.bincount(rays.track)
     starts = starts_of(views)
     tries = np.minimum(views * (views - 1) // 2, _HYPOTHESES)
@@ -111,12 +115,12 @@ def _best_of_pairs(rays: Rays, points: Floats) -> Floats:
     candidates = np.vstack([points, rays.origin[first] + depth[:, None] * rays.direction[first]])
     track = np.append(np.arange(len(views)), track)
     candidate = np.repeat(np.arange(len(track)), views[track])
-    misfit = _misfit(rays.take(ranges(starts[track], views[track])), candidates.take(candidate, 0))
-    winners = np.flatnonzero(rank_within(track, np.bincount(candidate, np.minimum(misfit, 1) ** 2)) == 0)
+    error = _angular_errors(rays.take(ranges(starts[track], views[track])), candidates.take(candidate, 0))
+    winners = np.flatnonzero(rank_within(track, np.bincount(candidate, np.minimum(error, 1) ** 2)) == 0)
     return candidates[winners[np.argsort(track[winners])]]
 
 
-def _misfit(rays: Rays, points: Floats) -> Floats:
+def _angular_errors(rays: Rays, points: Floats) -> Floats:
     """Each ray's angle to its point, in units of its tolerance."""
     offset = points - rays.origin
     cosine = dot(offset, rays.direction) / np.maximum(length(offset), 1e-300)
@@ -124,12 +128,17 @@ def _misfit(rays: Rays, points: Floats) -> Floats:
 
 
 def _angular_weights(rays: Rays, points: Floats) -> Floats:
+    """1 / (distance · tolerance)², under which a distance from the ray counts as an angular error."""
     offset = points.take(rays.track, 0) - rays.origin
     return 1 / (np.maximum(dot(offset, offset), 1e-12) * rays.tolerance**2)
 
 
-def _intersect(rays: Rays, weights: Floats, size: int) -> Floats:
-    """The points nearest to the weighted rays, from the 3×3 normal equations in closed form."""
+def _midpoints(rays: Rays, weights: Floats, size: int) -> Floats:
+    """The midpoint method: X minimises Σ wᵢ ‖(I − dᵢdᵢᵀ)(X − cᵢ)‖² over rays dᵢ from centres cᵢ.
+
+    The normal equations Σ wᵢ (I − dᵢdᵢᵀ) X = Σ wᵢ (I − dᵢdᵢᵀ) cᵢ are 3×3, and solved by the adjugate.
+    For two views, see Hartley and Sturm, "Triangulation", 1997.
+    """
 
     def total(values: Floats) -> Floats:
         return np.bincount(rays.track, values, size)

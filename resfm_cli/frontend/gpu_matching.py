@@ -29,7 +29,7 @@ class GpuSearch(TorchProcess):
             "The search on the GPU stopped ({}), so the CPU does the rest.",
         )
         self._held: dict[int, None] = {}  # The photos that the child has, least recently used first.
-        self._turn, self._failed = threading.Lock(), False
+        self._lock, self._failed = threading.Lock(), False
 
     def opens_on(self, device: str) -> bool:
         try:
@@ -41,7 +41,7 @@ class GpuSearch(TorchProcess):
         return not self._failed
 
     def search(self, queries: Layout, images: Sequence[int], stored: Sequence[Layout]) -> Iterable[Nearest]:
-        with self._turn:
+        with self._lock:
             if not self._failed:
                 try:
                     return self._ask(queries, images, stored)

@@ -59,7 +59,7 @@ def match(job: MatchJob, features: Sequence[Features], search: Search = search_o
 
 
 class Workers:
-    """Runs jobs on threads. Results come in the order of the jobs, which are taken only a few ahead."""
+    """Runs jobs on threads. Results come in the order of the jobs, of which only a few are prefetched."""
 
     def __init__(self, threads: int) -> None:
         self._threads = threads

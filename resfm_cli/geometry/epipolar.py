@@ -15,7 +15,7 @@ def sampson_errors(fundamental: Floats, first: Floats, second: Floats) -> Floats
 
 
 def ray_errors(first: Floats, second: Floats, baseline: Floats) -> Floats:
-    """About how far, in radians, two unit rays must turn to meet in front of both cameras.
+    """About how far, in radians, two unit rays must rotate to meet in front of both cameras.
 
     All three are in one frame; `baseline` is the unit vector from the first camera to the second.
     """

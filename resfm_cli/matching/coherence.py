@@ -1,4 +1,4 @@
-"""Matches whose own turn and change of scale predict where a neighbouring match lands.
+"""Matches whose own rotation and change of scale predict where a neighbouring match lands.
 
 Chance matches rarely do, so hopeless pairs end here, and RANSAC sees mostly inliers.
 """

@@ -1,4 +1,11 @@
-"""Which pairs of photos to match, in rounds that each build on the pairs verified so far."""
+"""Which pairs of photos to match, in rounds that each build on the pairs verified so far.
+
+Unless every pair is matched (exhaustive), the rounds are, by the names of COLMAP's matchers:
+
+1. sequential neighbours, image retrieval by global descriptors, and spatial neighbours by GPS;
+2. transitive pairs, twice: A with C, where A–B and B–C are verified;
+3. retrieval between the connected components that remain.
+"""
 
 from collections.abc import Callable, Generator
 from typing import Any
@@ -11,9 +18,9 @@ from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Floats, Ints, rank_within
 
 # Yields (pairs, 2) to try, and is sent each one's number of verified matches.
-Refinement = Generator[Ints, Ints, None]
+PairRounds = Generator[Ints, Ints, None]
 
-_BLOCK = 512  # Photos whose likeness to all others is held at once.
+_BLOCK = 512  # Photos whose similarity to all others is held at once.
 _STRONG_MATCHES = 50
 _JOINING_ROUNDS = 3
 
@@ -28,23 +35,21 @@ def resolve_choice(options: PairOptions, photo_count: int, video: bool) -> PairC
 
 def pair_rounds(
     photo_set: PhotoSet, choice: PairChoice, neighbours: int, describe: Callable[[], Floats]
-) -> Refinement:
+) -> PairRounds:
     size = len(photo_set)
     if choice == "exhaustive":
         yield np.column_stack(np.triu_indices(size, 1))
         return
-    looks, everyone = describe(), np.arange(size)
-    in_order, alike = (neighbours, neighbours // 3 + 1) if choice == "sequential" else (2, neighbours)
-    following = np.column_stack(
-        [everyone.repeat(in_order), (everyone[:, None] + 1 + np.arange(in_order)).ravel()]
-    )
+    descriptors, images = describe(), np.arange(size)
+    window, retrieved = (neighbours, neighbours // 3 + 1) if choice == "sequential" else (2, neighbours)
+    sequential = np.column_stack([images.repeat(window), (images[:, None] + 1 + np.arange(window)).ravel()])
 
-    def not_in_order(rows: Ints) -> Floats:
-        return np.where(np.abs(rows[:, None] - everyone) <= in_order, -np.inf, looks[rows] @ looks.T)
+    def outside_window(rows: Ints) -> Floats:
+        return np.where(np.abs(rows[:, None] - images) <= window, -np.inf, descriptors[rows] @ descriptors.T)
 
     tried, counts = np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
 
-    def attempt(*candidates: Ints) -> Refinement:
+    def attempt(*candidates: Ints) -> PairRounds:
         nonlocal tried, counts
         pairs = np.unique(np.sort(np.vstack(candidates), axis=1), axis=0)
         pairs = pairs[find_edges(tried, *pairs.T) < 0]
@@ -53,27 +58,30 @@ def pair_rounds(
             tried = np.vstack([tried, pairs])
 
     yield from attempt(
-        following[following[:, 1] < size],
-        _best(everyone, not_in_order, alike),
-        _gps_neighbours(photo_set, neighbours),
+        sequential[sequential[:, 1] < size],
+        _top_pairs(images, outside_window, retrieved),
+        _spatial_pairs(photo_set, neighbours),
     )
     for _ in range(2):
-        yield from attempt(_friends_of_friends(tried, counts, size, neighbours // 3 + 1))
+        yield from attempt(_transitive_pairs(tried, counts, size, neighbours // 3 + 1))
     for _ in range(_JOINING_ROUNDS):
         strong = connected_components(tried[counts >= _STRONG_MATCHES], size)
         done = adjacency(np.vstack([tried, tried[:, ::-1]]), size)
 
-        def across(rows: Ints, component: Ints = strong, done: Any = done) -> Floats:
+        def between_components(rows: Ints, component: Ints = strong, done: Any = done) -> Floats:
             excluded = (component[rows, None] == component) | (done[rows].toarray() > 0)
-            return np.where(excluded, -np.inf, looks[rows] @ looks.T)
+            return np.where(excluded, -np.inf, descriptors[rows] @ descriptors.T)
 
-        # A small group gets many tries for each photo, and a large one few.
+        # Component 0 is the largest. Of the others, a small one gets many tries a photo, a large one few.
         outside = np.flatnonzero(strong > 0)
         small = np.bincount(strong)[strong[outside]] <= 5
-        yield from attempt(_best(outside[small], across, neighbours), _best(outside[~small], across, 2))
+        yield from attempt(
+            _top_pairs(outside[small], between_components, neighbours),
+            _top_pairs(outside[~small], between_components, 2),
+        )
 
 
-def _best(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> Ints:
+def _top_pairs(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> Ints:
     """Each of these photos with its `count` highest-scoring partners."""
     pairs = [np.zeros((0, 2), np.int64)]
     for start in range(0, len(images), _BLOCK):
@@ -85,20 +93,20 @@ def _best(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> Ints
     return np.vstack(pairs)
 
 
-def _gps_neighbours(photo_set: PhotoSet, count: int) -> Ints:
+def _spatial_pairs(photo_set: PhotoSet, count: int) -> Ints:
     fixes = np.radians([photo.gps[:2] if photo.gps else (np.nan, np.nan) for photo in photo_set.photos])
     north, east = fixes.T
     places = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 
-    def nearness(rows: Ints) -> Floats:
+    def proximity(rows: Ints) -> Floats:
         scores = -np.linalg.norm(places[rows, None] - places, axis=2)
         scores[np.arange(len(rows)), rows] = np.nan
         return np.nan_to_num(scores, nan=-np.inf)
 
-    return _best(np.flatnonzero(np.isfinite(north)), nearness, count)
+    return _top_pairs(np.flatnonzero(np.isfinite(north)), proximity, count)
 
 
-def _friends_of_friends(tried: Ints, counts: Ints, size: int, per_photo: int) -> Ints:
+def _transitive_pairs(tried: Ints, counts: Ints, size: int, per_photo: int) -> Ints:
     """For each photo, the untried partners that the most verified matches lead to in two steps."""
     linked = adjacency(tried[counts > 0], size, np.sqrt(counts[counts > 0]))
     paths = ((linked + linked.T) @ (linked + linked.T)).tocoo()

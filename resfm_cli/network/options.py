@@ -12,7 +12,7 @@ Device = Literal["auto", "cpu", "cuda", "mps"]
 
 @dataclass(frozen=True)
 class Architecture:
-    # "guided" reads rays turned by the averaged rotations; "paper" reads the tracks alone.
+    # "guided" reads rays rotated by the averaged rotations; "paper" reads the tracks alone.
     kind: Literal["guided", "paper"] = "guided"
     width: Annotated[int, Range(4, 2048)] = 48
     depth: Annotated[int, Range(1, 16)] = 2

@@ -97,6 +97,6 @@ def _support(tracks: Tracks, ray: Floats, pixel: Floats, graph: ViewGraph) -> Fl
     edge = find_edges(graph.edges, tracks.image[first], tracks.image[second])
     known = np.append(graph.agrees, False)[edge]
     first, second, edge = first[known], second[known], edge[known]
-    turned = apply(transposed(graph.relative_rotation[edge]), ray[second])
-    errors_px = ray_errors(ray[first], turned, graph.baseline[edge]) / pixel[tracks.image[first]]
+    rotated = apply(transposed(graph.relative_rotation[edge]), ray[second])
+    errors_px = ray_errors(ray[first], rotated, graph.baseline[edge]) / pixel[tracks.image[first]]
     return summarise_pairs(first, second, errors_px, len(tracks))

@@ -8,12 +8,12 @@ from resfm_cli.photos.formats import printable
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera
 from resfm_cli.util.errors import InputError
 
-# Where in `Camera.distortion` the terms lie that change when the photo is turned.
+# Where in `Camera.distortion` the terms lie that change when the photo is rotated.
 _DIRECTED_TERMS = {"OPENCV": (2, 3), "FULL_OPENCV": (2, 3), "THIN_PRISM_FISHEYE": (2, 3, 6, 7)}
 
 
 def fit_calibration(calibration: Sequence[Camera], width: int, height: int, name: str) -> Camera:
-    """The calibration of a photo: the camera of its size, or else one scaled or turned to fit."""
+    """The calibration of a photo: the camera of its size, or else one scaled or rotated to fit."""
     photo = f"{printable(name)} ({width}×{height})"
     cameras = list(dict.fromkeys(_sized(camera, width, height, photo) for camera in calibration))
     exact = [camera for camera in cameras if (camera.width, camera.height) == (width, height)]
@@ -31,7 +31,7 @@ def fit_calibration(calibration: Sequence[Camera], width: int, height: int, name
             f"--intrinsics has {len(fitting)} different cameras that fit {photo}, so the choice is "
             "ambiguous; keep one camera for each photo size"
         )
-    return _scaled(fitting[0] if exact or scalable else _turned(fitting[0], photo), width, height)
+    return _scaled(fitting[0] if exact or scalable else _rotated(fitting[0], photo), width, height)
 
 
 def with_likeliest_size(camera: Camera, sizes: Sequence[tuple[int, int]], names: Sequence[str]) -> Camera:
@@ -65,8 +65,8 @@ def _scaled(camera: Camera, width: int, height: int) -> Camera:
     return replace(camera, width=width, height=height, params=(*focals, cx * x, cy * y, *camera.distortion))
 
 
-def _turned(camera: Camera, photo: str) -> Camera:
-    """A photo does not record which way it was turned, so both ways must give the same calibration."""
+def _rotated(camera: Camera, photo: str) -> Camera:
+    """A photo does not record which way it was rotated, so both ways must give the same calibration."""
     width, height = camera.height, camera.width
     off_centre = math.dist(camera.principal_point, (height / 2, width / 2)) > max(
         1.0, 1e-3 * camera.long_side

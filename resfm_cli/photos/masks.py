@@ -21,7 +21,7 @@ def mask_names(name: str) -> list[str]:
 
 
 def mask_misfit(mask: tuple[int, int], photo: tuple[int, int], orientation: int) -> str | None:
-    """Why a mask's size is wrong. One drawn on a sideways photo as it is shown can be turned back."""
+    """Why a mask's size is wrong. One drawn on a sideways photo as it is shown can be rotated back."""
     if mask == photo or (orientation >= 5 and mask == photo[::-1]):
         return None
     return f"is {mask[0]}×{mask[1]} and the photo {photo[0]}×{photo[1]}"

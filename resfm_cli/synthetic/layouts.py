@@ -133,8 +133,8 @@ def drone(rng: Generator, count: int) -> Site:
 
     heading = np.pi * line * rng.integers(2) + rng.normal(0, rng.uniform(0.005, 0.1), count)
     tilt = rng.uniform(0.1, 0.45) * min(half_width, 1) if rng.random() < 0.3 else 0.0
-    ahead = direction(heading)
-    rotation = looking_along(tilt * ahead - UP, ahead)
+    forward = direction(heading)
+    rotation = looking_along(tilt * forward - UP, forward)
     return Site(centres, rotation, np.ones(count), np.full(count, half_width), cast)
 
 

@@ -73,7 +73,7 @@ def _wrong_rows(mistakes: Mistakes, wanted: int, rng: Generator) -> Proposals:
         batches = [propose(mistakes, int(count)) for (propose, _), count in zip(KINDS, counts, strict=True)]
         track, image, xy = (np.concatenate(column) for column in zip(*batches, strict=True))
         # The same leading part of every batch is used, so that groups stay whole and the mix holds.
-        turn = np.concatenate([np.linspace(0, 1, len(batch.track)) for batch in batches])
+        position = np.concatenate([np.linspace(0, 1, len(batch.track)) for batch in batches])
         key = track * photos + image
         free = taken[np.minimum(np.searchsorted(taken, key), len(taken) - 1)] != key
         rows = np.flatnonzero(free & ((xy > 0) & (xy < mistakes.size[image])).all(axis=1))
@@ -83,7 +83,7 @@ def _wrong_rows(mistakes: Mistakes, wanted: int, rng: Generator) -> Proposals:
         rows = rows[errors > OUTLIER_PX]
         rows = rows[np.unique(key[rows], return_index=True)[1]]
         tries = min(1.3 * counts.sum() / max(len(rows), 1), 12)
-        rows = rows[np.argsort(turn[rows])[:wanted]]
+        rows = rows[np.argsort(position[rows])[:wanted]]
         accepted.append((track[rows], image[rows], xy[rows]))
         wanted -= len(rows)
         if wanted == 0:

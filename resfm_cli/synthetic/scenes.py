@@ -114,7 +114,7 @@ def _equip(site: Site, rng: Generator) -> tuple[PhotoSet, Poses]:
 
 
 def _weak_cameras(model: Model, min_shared: float) -> Bools:
-    """Those that tracks with parallax and a third view do not tie firmly to the largest group."""
+    """Those that tracks with parallax and a third view do not tie firmly to the largest component."""
     tracks, count = model.observations, len(model.poses)
     rays = unit(model.points[tracks.track] - model.poses.centres[tracks.image])
     from_first = dot(rays, rays[starts_of(tracks.lengths)[tracks.track]])
@@ -122,12 +122,12 @@ def _weak_cameras(model: Model, min_shared: float) -> Bools:
     firm = tracks.take((wide & (tracks.lengths >= 3))[tracks.track])
     first, second = firm.row_pairs(3)
     pairs, shared = np.unique(firm.image[first] * count + firm.image[second], return_counts=True)
-    group = _groups(*np.divmod(pairs[shared >= min_shared], count), count)
+    component = _components(*np.divmod(pairs[shared >= min_shared], count), count)
     few = np.bincount(firm.image, minlength=count) < 2 * min_shared
-    return few | (group != np.bincount(group).argmax())
+    return few | (component != np.bincount(component).argmax())
 
 
-def _groups(first: Ints, second: Ints, count: int) -> Ints:
+def _components(first: Ints, second: Ints, count: int) -> Ints:
     """Connected components, found here to spare every caller the import of scipy."""
     label = np.arange(count)
     while (label[first] != label[second]).any():

@@ -62,8 +62,10 @@ class _Block:
 
     def add_house(self) -> None:
         rng, (wall, roof) = self.rng, self._house_painters()
-        turn = rng.integers(2) * np.pi / 2 + rng.normal(0, 0.12)
-        ridge, side = direction(np.array([turn, turn + np.pi / 2])) * rng.uniform([6, 4.5], [7.5, 6])[:, None]
+        heading = rng.integers(2) * np.pi / 2 + rng.normal(0, 0.12)
+        ridge, side = (
+            direction(np.array([heading, heading + np.pi / 2])) * rng.uniform([6, 4.5], [7.5, 6])[:, None]
+        )
         footprint = self.middle + (SQUARE - 0.5) @ np.stack([ridge, side]) + [-0.7, -0.7, 0]
         eaves = self._prism(footprint, rng.choice([3.0, 5.0, 5.3, 7.3]), wall)
         rise = UP * rng.uniform(1.6, 2.6)

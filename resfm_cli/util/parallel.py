@@ -13,7 +13,7 @@ ParallelMap = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 def in_threads(function: Callable[[Task], Result], tasks: Iterable[Task], threads: int) -> Iterator[Result]:
-    """Yield results in order, taking tasks only a few ahead so that memory stays bounded."""
+    """Yield results in order, prefetching only a few tasks so that memory stays bounded."""
     pool = ThreadPoolExecutor(threads)
     pending: deque[Future[Result]] = deque()
     try:

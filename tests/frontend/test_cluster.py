@@ -131,7 +131,7 @@ def test_workers_never_open_the_photos_or_the_run_s_folder(dask, town, tmp_path)
     assert opened and not [path for path in opened if path.startswith((str(town), str(tmp_path)))]
 
 
-def test_jobs_are_taken_only_a_few_ahead_and_run_on_one_thread_each(dask, jobs):
+def test_only_a_few_jobs_are_prefetched_and_run_on_one_thread_each(dask, jobs):
     dask.keep_workers(2)
     waiting = iter(jobs * 100)
     with closing(ClusterWorkers(dask.address)) as workers:

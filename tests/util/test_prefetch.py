@@ -47,7 +47,7 @@ def test_an_error_reaches_the_caller(threads):
             prefetcher.call(int, "one")
 
 
-def test_photos_stop_being_decoded_ahead_by_their_real_size_whatever_their_names(tmp_path, monkeypatch):
+def test_photos_stop_being_prefetched_by_their_real_size_whatever_their_names(tmp_path, monkeypatch):
     names = [f"{number}.jpg" for number in range(6)]
     for name in names:
         Image.new("RGB", (1000, 1000)).save(tmp_path / name, "PNG")

@@ -99,13 +99,13 @@ def _keypoints_of(observations: Tracks, matches: Matches) -> Ints:
     offset = starts_of(sizes)
     row, node = _candidates(observations, matches.keypoints, offset)
     links = [pair.keypoints + offset[[pair.first, pair.second]].astype(np.int32) for pair in matches.pairs]
-    group = connected_components(np.vstack([np.zeros((0, 2), np.int32), *links]), int(sizes.sum()))
-    claim = observations.track[row].astype(np.int64) * len(group) + group[node]
+    component = connected_components(np.vstack([np.zeros((0, 2), np.int32), *links]), int(sizes.sum()))
+    claim = observations.track[row].astype(np.int64) * len(component) + component[node]
     _, which, votes = np.unique(claim, return_inverse=True, return_counts=True)
     best_first = np.lexsort((claim, -votes[which]))
     row, node = row[best_first], node[best_first]
 
-    chosen, taken = np.full(len(observations), -1), np.zeros(len(group), bool)
+    chosen, taken = np.full(len(observations), -1), np.zeros(len(component), bool)
     while len(row):
         wishes = np.sort(np.unique(row, return_index=True)[1])
         granted = wishes[np.unique(node[wishes], return_index=True)[1]]

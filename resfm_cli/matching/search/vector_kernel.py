@@ -1,4 +1,7 @@
-"""Descriptor search with x86's byte dot products.
+"""Two nearest neighbours of each descriptor, for Lowe's ratio test, with x86's SIMD byte dot products.
+
+As ‖a − b‖² = ‖a‖² − 2 (a·b − ‖b‖²/2), the nearest b to a query a has the highest score a·b + bias,
+with bias = −‖b‖²/2. A query meets only the descriptors of its own cell, as in an inverted file (IVF).
 
 Each vector lane holds one query. A stored descriptor is broadcast four bytes at a time, and the
 best two scores never leave the registers. All arrays are addressed as 32-bit words.
@@ -52,30 +55,37 @@ def _kernel(instructions: InstructionSet) -> Kernel:
 
 
 def _search(lanes: int, rows: int, write: Writer, blocks: Value, *arrays: Array) -> None:
+    """A register-blocked matrix product: one block of queries against `rows` stored descriptors at a time."""
     queries, keypoint, cells, stored, bias, bounds, *nearest = arrays
     offsets = range(0, QUERY_BLOCK, lanes)
     with write.loop(0, blocks) as block:
-        tops = [
+        top_two = [
             [Variable(write.number(start).repeated(lanes)) for start in (NO_SCORE, NO_SCORE, 0)]
             for _ in offsets
         ]
         with write.loop(bounds[cells[block]], bounds[cells[block] + 1], rows) as slot:
-            sums = [[Variable(_first_total(bias[slot + row], lanes)) for _ in offsets] for row in range(rows)]
-            asking, targets = queries.after(block * (QUERY_BLOCK * _WORDS)), stored.after(slot * _WORDS)
+            accumulators = [
+                [Variable(_initial_accumulator(bias[slot + row], lanes)) for _ in offsets]
+                for row in range(rows)
+            ]
+            query_block, stored_rows = (
+                queries.after(block * (QUERY_BLOCK * _WORDS)),
+                stored.after(slot * _WORDS),
+            )
             with write.loop(0, _WORDS) as word:
-                parts = [asking.after(word * QUERY_BLOCK).vector(offset, lanes) for offset in offsets]
+                parts = [query_block.after(word * QUERY_BLOCK).vector(offset, lanes) for offset in offsets]
                 for row in range(rows):
-                    target = targets.after(word)[row * _WORDS].repeated(lanes)
-                    for total, part in zip(sums[row], parts, strict=True):
-                        total.value = _add_products(total.value, part, target)
+                    broadcast = stored_rows.after(word)[row * _WORDS].repeated(lanes)
+                    for total, part in zip(accumulators[row], parts, strict=True):
+                        total.value = _multiply_accumulate(total.value, part, broadcast)
             for row in range(rows):
-                for total, (best, second, place) in zip(sums[row], tops, strict=True):
-                    so_far = best.value, second.value, place.value
+                for total, (best, second, best_slot) in zip(accumulators[row], top_two, strict=True):
+                    so_far = best.value, second.value, best_slot.value
                     score = _score(total.value, bias[slot + row])
-                    best.value, second.value, place.value = _best_two(*so_far, score, slot + row)
+                    best.value, second.value, best_slot.value = _best_two(*so_far, score, slot + row)
 
         # Fold the block's lanes into each query's results from other cells.
-        for offset, top in zip(offsets, tops, strict=True):
+        for offset, top in zip(offsets, top_two, strict=True):
             with write.loop(0, lanes) as lane:
                 query = keypoint[block * QUERY_BLOCK + offset + lane]
                 score, runner_up, found = (variable.value.lane(lane) for variable in top)
@@ -86,12 +96,13 @@ def _search(lanes: int, rows: int, write: Writer, blocks: Value, *arrays: Array)
                     results[query] = value
 
 
-def _first_total(bias: Value, lanes: int) -> Value:
+def _initial_accumulator(bias: Value, lanes: int) -> Value:
     """AVX2 sums each half of a descriptor in 16 bits, from the lowest. `root_sift` sees that they fit."""
     return bias.repeated(lanes) if lanes == 16 else bias.new(_SHORTS([-(2**15)] * 16))
 
 
-def _add_products(total: Value, first: Value, second: Value) -> Value:
+def _multiply_accumulate(total: Value, first: Value, second: Value) -> Value:
+    """vpdpbusd adds four byte products to each 32-bit lane; pmaddubsw gives two to each 16-bit lane."""
     if total.kind == INT:
         return total.call("llvm.x86.avx512.vpdpbusd.512", total.raw.type, first, second)
     first, second = (each.reread_as(ir.IntType(8), 32) for each in (first, second))
@@ -99,6 +110,7 @@ def _add_products(total: Value, first: Value, second: Value) -> Value:
 
 
 def _score(total: Value, bias: Value) -> Value:
+    """AVX2's two halves are added, and the 2 × 2¹⁵ by which they started low is given back."""
     if total.kind == INT:
         return total
     both_halves = total.call("llvm.x86.avx2.pmadd.wd", vector_of(INT, 8), total.new(_SHORTS([1] * 16)))
@@ -106,6 +118,6 @@ def _score(total: Value, bias: Value) -> Value:
 
 
 def _best_two(
-    best: Value, second: Value, place: Value, score: Value, slot: Value
+    best: Value, second: Value, best_slot: Value, score: Value, slot: Value
 ) -> tuple[Value, Value, Value]:
-    return best.max(score), second.max(best.min(score)), (score > best).where(slot, place)
+    return best.max(score), second.max(best.min(score)), (score > best).where(slot, best_slot)

@@ -63,8 +63,8 @@ class _Grid:
         return first.vector(self.side + 1) - first.vector(0), first.vector(1) - first.vector(self.side)
 
 
-_TURNING, _DESCRIBING = _Grid(12, 0.7), _Grid(LANES + 1, 0.85)
-_TURNING_WINDOW = np.pad(np.exp(-(_TURNING.between**2) / (2 * 1.5**2)), (0, LANES)).astype(np.float32)
+_ORIENTING, _DESCRIBING = _Grid(12, 0.7), _Grid(LANES + 1, 0.85)
+_ORIENTATION_WINDOW = np.pad(np.exp(-(_ORIENTING.between**2) / (2 * 1.5**2)), (0, LANES)).astype(np.float32)
 
 
 def _pooling() -> Floats:
@@ -85,7 +85,14 @@ _POOLING, _SMOOTHING = _pooling(), _smoothing()
 def orientations(pyramid: Pyramid, extrema: Extrema) -> tuple[Ints, Floats]:
     """Each strong gradient direction: which of the extrema has it, and its angle from x towards y."""
     votes = np.zeros((len(extrema.xy), _BINS), np.float32)
-    _vote(len(votes), _TURNING_WINDOW, _SMOOTHING, votes, *_patches(pyramid, extrema, 0.0), _TURNING.samples)
+    _vote(
+        len(votes),
+        _ORIENTATION_WINDOW,
+        _SMOOTHING,
+        votes,
+        *_patches(pyramid, extrema, 0.0),
+        _ORIENTING.samples,
+    )
     strong = np.flatnonzero(votes >= _SECOND_PEAK_SHARE * votes.max(axis=1, keepdims=True))
     which, direction = np.divmod(strong, _BINS)
     before, top, after = (votes[which, (direction + side) % _BINS] for side in (-1, 0, 1))
@@ -115,15 +122,15 @@ def _vote(
     write: Writer, count: Value, window: Array, smoothing: Array, votes: Array, *patches: Array
 ) -> None:
     """Adds each gradient's length to the bin of its direction, and smooths the bins."""
-    side = _TURNING.side - 1
+    side = _ORIENTING.side - 1
     bins, lengths = (write.buffer(kind, side * side + LANES) for kind in (INT, FLOAT))
     parts = (*range(0, _BINS - LANES, LANES), _BINS - LANES)  # The last overlaps the one before.
     with write.loop(0, count) as keypoint:
-        patch = _TURNING.resample(write, keypoint, *patches)
+        patch = _ORIENTING.resample(write, keypoint, *patches)
         with write.loop(0, side) as row:
-            down, up = _TURNING.diagonals(patch, row)
+            down, up = _ORIENTING.diagonals(patch, row)
             x, y = down + up, down - up
-            bins[row * side] = (_turns(x, y) * _BINS).as_int().min(_BINS - 1).max(0)
+            bins[row * side] = (_revolutions(x, y) * _BINS).as_int().min(_BINS - 1).max(0)
             lengths[row * side] = (x * x + y * y).sqrt() * window.vector(0) * window[row]
         own = votes.after(keypoint * _BINS)
         with write.loop(0, side * side) as gradient:
@@ -146,7 +153,7 @@ def _weighted_rows(
     return [total.value for total in sums]
 
 
-def _turns(x: Value, y: Value) -> Value:
+def _revolutions(x: Value, y: Value) -> Value:
     """The angle of (x, y) from 0 to 1. The series for the arctangent is good to 0.005°."""
     slope = abs(x).min(abs(y)) / abs(x).max(abs(y)).max(1e-20)
     square = slope * slope

@@ -88,8 +88,8 @@ def _bounded(raw: Floats, bounds: HeadRange) -> tuple[Floats, Floats]:
 def _loss(before: State, step: Step, counted: Bools) -> tuple[float, Floats, Floats]:
     """The mean of log(1 + error) after a step, and its gradient at the step's cameras and points."""
     problem = before.problem
-    centre, turn, zoom = np.split(step.cameras[problem.image], [3, 6], axis=1)
-    direction = before.direction + np.cross(turn, before.direction) + zoom * before.zoom
+    centre, omega, zoom = np.split(step.cameras[problem.image], [3, 6], axis=1)
+    direction = before.direction + np.cross(omega, before.direction) + zoom * before.zoom
     to_point, pixel = step.points[problem.track] - centre, problem.pixel[problem.image, None]
     gap = (unit(to_point) - unit(direction)) / pixel
     errors_px = np.sqrt(dot(gap, gap) + 0.01)

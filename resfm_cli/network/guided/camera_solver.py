@@ -1,4 +1,7 @@
-"""Solves the cameras' normal equations, 7 unknowns a photo: directly when small, else in linear time."""
+"""Solves the reduced camera system S x = b, where S is the Schur complement, with 7 unknowns a photo.
+
+By Cholesky when it is small, and else by preconditioned conjugate gradients (PCG).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,32 +24,36 @@ _TOLERANCE, _MAX_ITERATIONS = 1e-6, 300
 def camera_solver(matrix: Any, centres: Floats) -> Solver:
     """`matrix` has 7 × 7 blocks, and `centres` are the cameras' latest."""
     if len(centres) > _DENSE_UP_TO_PHOTOS:
-        return _iterative(sparse.bsr_array(matrix, blocksize=(7, 7)), centres)
+        return _pcg(sparse.bsr_array(matrix, blocksize=(7, 7)), centres)
     try:
         factor = linalg.cho_factor(matrix.toarray(), check_finite=False, overwrite_a=True)
-        return lambda side: linalg.cho_solve(factor, side, check_finite=False)
+        return lambda rhs: linalg.cho_solve(factor, rhs, check_finite=False)
     except linalg.LinAlgError:  # Rounding can leave a barely held camera slightly indefinite.
         pivoted = linalg.lu_factor(matrix.toarray(), check_finite=False)
-        return lambda side: linalg.lu_solve(pivoted, side, check_finite=False)
+        return lambda rhs: linalg.lu_solve(pivoted, rhs, check_finite=False)
 
 
-def _iterative(matrix: Any, centres: Floats) -> Solver:
-    """Conjugate gradients. A factorisation fills in on a grid of photos, and grows with the square.
+def _pcg(matrix: Any, centres: Floats) -> Solver:
+    """PCG, because a factorisation fills in on a grid of photos, and grows with the square.
 
-    The preconditioner solves each cluster of photos alone, and the rigid motions of all clusters together.
+    The preconditioner is two-level additive Schwarz: M⁻¹ = B⁻¹ + P (Pᵀ S P)⁻¹ Pᵀ. B holds the blocks of S
+    within each cluster of photos (block Jacobi), and the coarse space P each cluster's similarity motions.
+    See Toselli and Widlund, "Domain Decomposition Methods: Algorithms and Theory", 2005.
     """
     photo = np.arange(len(centres)).repeat(np.diff(matrix.indptr))
     cluster = _clusters(matrix, photo)
     inside = cluster[photo] == cluster[matrix.indices]
     starts = np.searchsorted(photo[inside], np.arange(len(centres) + 1))
-    alone = _factorised(sparse.bsr_array((matrix.data[inside], matrix.indices[inside], starts), matrix.shape))
-    motions = _rigid_motions(cluster, centres)
-    transposed = motions.T
-    together = _factorised(transposed @ (matrix @ motions))
-    preconditioner = LinearOperator(
-        matrix.shape, lambda side: alone(side) + motions @ together(transposed @ side), dtype=float
+    block_jacobi = _factorised(
+        sparse.bsr_array((matrix.data[inside], matrix.indices[inside], starts), matrix.shape)
     )
-    return lambda side: cg(matrix, side, rtol=_TOLERANCE, maxiter=_MAX_ITERATIONS, M=preconditioner)[0]
+    motions = _coarse_space(cluster, centres)
+    transposed = motions.T
+    coarse = _factorised(transposed @ (matrix @ motions))
+    preconditioner = LinearOperator(
+        matrix.shape, lambda rhs: block_jacobi(rhs) + motions @ coarse(transposed @ rhs), dtype=float
+    )
+    return lambda rhs: cg(matrix, rhs, rtol=_TOLERANCE, maxiter=_MAX_ITERATIONS, M=preconditioner)[0]
 
 
 def _clusters(matrix: Any, photo: Ints) -> Ints:
@@ -59,8 +66,8 @@ def _clusters(matrix: Any, photo: Ints) -> Ints:
     return np.unique(source, return_inverse=True)[1]
 
 
-def _rigid_motions(cluster: Ints, centres: Floats) -> Any:
-    """For each cluster, how a shift, a turn and a change of scale move its cameras."""
+def _coarse_space(cluster: Ints, centres: Floats) -> Any:
+    """For each cluster, how a translation, a rotation and a change of scale move its cameras."""
     count = int(cluster.max()) + 1
     offset = centres - (sum_by(cluster, centres, count) / np.bincount(cluster)[:, None])[cluster]
     blocks = np.tile(np.diag([1.0] * 6 + [0.0]), (len(cluster), 1, 1))

@@ -18,17 +18,18 @@ class Evidence:
         self._partners = tracks.row_pairs(PARTNERS)
         self._views = tracks.lengths[problem.track]
         self._per_photo = np.maximum(np.bincount(image, minlength=len(problem.pixel)), 1)
-        columns = [
-            problem.support,
-            np.log(np.minimum(self._views, 16)) - 1,
-            self._views == 2,
-            length(problem.ray[:, :2]) * 2,
-            np.log(problem.pixel[image] * 1000).clip(-2, 2),
-            np.log(np.minimum(self._per_photo[image], 200) / 100),
-            problem.calibrated[image],
-            problem.focal_free[image],
-        ]
-        self._fixed = np.column_stack(columns).astype(np.float32)
+        channels = {  # Trained weights depend on the order of the channels.
+            **_pair_channels("view_graph", problem.support),
+            "view_graph_pair_count": problem.support[:, 3],
+            "log_track_length": np.log(np.minimum(self._views, 16)) - 1,
+            "two_view_track": self._views == 2,
+            "off_axis_sine": length(problem.ray[:, :2]) * 2,
+            "log_pixel_angle": np.log(problem.pixel[image] * 1000).clip(-2, 2),
+            "log_photo_observations": np.log(np.minimum(self._per_photo[image], 200) / 100),
+            "calibrated": problem.calibrated[image],
+            "focal_free": problem.focal_free[image],
+        }
+        self._fixed = np.column_stack([*channels.values()]).astype(np.float32)
 
     def at(self, state: State) -> Floats:
         image, track = state.problem.image, state.problem.track
@@ -36,30 +37,40 @@ class Evidence:
         table[:, :FIXED_CHANNELS] = self._fixed
         mean_ray = unit(sum_by(track, state.direction, len(state.points)))[track]
         parallax = np.log1p(length(state.direction - mean_ray) / state.problem.pixel[image]) / 2 - 1
-        columns = [parallax, np.full(len(image), 1 / (1 + state.steps))]
-        if state.steps:
-            columns += self._of_fit(state)
-        varying = np.column_stack(columns)
+        channels = {"log_parallax": parallax, "earliness": np.full(len(image), 1 / (1 + state.steps))}
+        if state.steps:  # Before the first step there is no fit, and its channels stay zero.
+            channels |= self._of_fit(state)
+        varying = np.column_stack([*channels.values()])
         table[:, FIXED_CHANNELS : FIXED_CHANNELS + varying.shape[1]] = varying
         return table
 
-    def _of_fit(self, state: State) -> list[Floats]:
+    def _of_fit(self, state: State) -> dict[str, Floats]:
         image, (first, second) = state.problem.image, self._partners
         log_error = np.log1p(state.errors_px)
         # The mean of this is ruled by the observations that fit, however many do not.
         closeness = np.bincount(image, 1 / (1 + state.errors_px), len(self._per_photo)) / self._per_photo
         typical = -np.log(np.maximum(closeness, 1e-6))[image]
         baseline = unit(state.centres[image[second]] - state.centres[image[first]])
-        skew = ray_errors(state.direction[first], state.direction[second], baseline)
-        pairs = summarise_pairs(first, second, skew / state.problem.pixel[image[first]], len(image))
-        return [
-            log_error / 2,
-            np.exp(-((state.errors_px / 4) ** 2)),
-            (log_error - typical) / 2,
-            typical / 2,
-            np.log1p(state.errors_px / (1.02 - state.leverage)) / 2,
-            state.leverage * 2,
-            np.log(state.distance) / 2,
-            dot(state.to_point, state.direction) < 0.5,
-            pairs[:, :3],
-        ]
+        epipolar = ray_errors(state.direction[first], state.direction[second], baseline)
+        pairs = summarise_pairs(first, second, epipolar / state.problem.pixel[image[first]], len(image))
+        return {
+            "log_error": log_error / 2,
+            "soft_inlier": np.exp(-((state.errors_px / 4) ** 2)),
+            "log_error_above_photo": (log_error - typical) / 2,
+            "photo_log_error": typical / 2,
+            # e / (1 − leverage) is about the error that it would have if left out of its point's fit.
+            "log_leave_one_out_error": np.log1p(state.errors_px / (1.02 - state.leverage)) / 2,
+            "leverage": state.leverage * 2,
+            "log_distance": np.log(state.distance) / 2,
+            "behind_or_far_off": dot(state.to_point, state.direction) < 0.5,  # More than 60° from the ray.
+            **_pair_channels("fit", pairs),
+        }
+
+
+def _pair_channels(poses: str, summary: Floats) -> dict[str, Floats]:
+    """Epipolar errors against other observations of the track, under the view graph's poses or the fit's."""
+    return {
+        f"{poses}_least_log_epipolar_error": summary[:, 0],
+        f"{poses}_mean_log_epipolar_error": summary[:, 1],
+        f"{poses}_epipolar_inlier_share": summary[:, 2],
+    }

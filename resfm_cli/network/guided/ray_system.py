@@ -1,12 +1,17 @@
-"""The weighted least-squares step that turns the guided network's weights into cameras and points.
+"""Global positioning by IRLS (iteratively reweighted least squares), with weights from the guided network.
 
 For a ray d from centre c to point X at distance z, the residual is
 
     e = (X − c) / z − (d + ω × d + φ·g)
 
-where ω turns the camera and φ changes its log focal length, which moves the ray along g. With z
-held at its last value, e is linear. It is weighted by `across` at right angles to the axis u, where
-it is the angular error, and by `along` in that direction, where it damps the change of distance.
+where ω rotates the camera and φ changes its log focal length, which moves the ray along g. With z
+held at its last value, e is linear. One step minimises
+
+    Σ eᵀ M e + priors on ω and φ,    M = across · (I − u uᵀ) + along · u uᵀ
+
+At right angles to the axis u, e is the angular error. Along u, it damps the change of distance.
+Without ω and φ, e is the residual of GLOMAP's global positioning (Pan et al., "Global
+Structure-from-Motion Revisited", ECCV 2024).
 """
 
 from dataclasses import dataclass
@@ -27,7 +32,7 @@ _NEAR_COSINE = np.cos(np.radians(10))
 class Weights(NamedTuple):
     across: Any  # (observations,)
     along: Any  # (observations,)
-    anchor: Any  # (photos, 2) holds the rotation, and the focal length, at the view graph's.
+    anchor: Any  # (photos, 2) of the priors that hold rotation and focal length at the view graph's.
 
 
 @dataclass(frozen=True)
@@ -75,13 +80,23 @@ class State:
 
 
 class Step:
-    """Solves for the cameras (c, ω, φ) and the points, and differentiates that solution."""
+    """One IRLS step: solves for the cameras x = (c, ω, φ) and the points p, and differentiates the solution.
+
+    The normal equations are
+
+        [ U  Wᵀ ] [x]   [a]
+        [ W  V  ] [p] = [b]
+
+    where U and V are block diagonal and W is the coupling. The Schur complement S = U − Wᵀ V⁻¹ W eliminates
+    the points: S x = a − Wᵀ V⁻¹ b is the reduced camera system, and then p = V⁻¹ (b − W x).
+    See Triggs et al., "Bundle Adjustment: A Modern Synthesis", 2000.
+    """
 
     def __init__(self, state: State, weights: Weights) -> None:
         self._state, problem = state, state.problem
         self._image, self._track = problem.image, problem.track
         rows, photos, tracks = len(problem.image), len(problem.pixel), len(state.points)
-        direction, self._nearness = state.direction, 1 / state.distance[:, None]
+        direction, self._inverse_distance = state.direction, 1 / state.distance[:, None]
         # Far from the answer, measuring across the ray itself has no local minima.
         near = (dot(state.to_point, direction) > _NEAR_COSINE) & (state.steps >= 2)
         self._axis = np.where(near[:, None], state.to_point, direction)
@@ -90,40 +105,46 @@ class Step:
         )
         metric += weights.across[:, None, None] * np.eye(3)
         self._jacobian = np.concatenate(
-            [-np.eye(3) * self._nearness[..., None], cross_matrix(direction), -state.zoom[..., None]], axis=2
+            [-np.eye(3) * self._inverse_distance[..., None], cross_matrix(direction), -state.zoom[..., None]],
+            axis=2,
         )
         by_image = sparse.csr_array((np.ones(rows), (self._image, np.arange(rows))), (photos, rows))
         starts = np.searchsorted(self._track, np.arange(tracks + 1))
         by_track = sparse.csr_array((np.ones(rows), np.arange(rows), starts), (tracks, rows))
 
         weighted = metric @ self._jacobian
-        on_points = metric * self._nearness[..., None] ** 2
-        self._point_inverse = _inverse((by_track @ on_points.reshape(rows, 9)).reshape(-1, 3, 3))
-        coupling = weighted * self._nearness[..., None]
+        point_terms = metric * self._inverse_distance[..., None] ** 2
+        self._point_inverse = _inverse((by_track @ point_terms.reshape(rows, 9)).reshape(-1, 3, 3))
+        coupling = weighted * self._inverse_distance[..., None]
         shape = (3 * tracks, 7 * photos)
         self._coupling = sparse.bsr_array((coupling, self._image, starts), shape)
         self._coupling_transposed = self._coupling.T
-        self._eliminated = sparse.bsr_array(
+        self._point_inverse_coupling = sparse.bsr_array(
             (self._point_inverse.take(self._track, 0) @ coupling, self._image, starts), shape
         )
 
-        turned = -to_rotation_vector(transposed(problem.rotation) @ state.rotation)
-        self._anchored = np.column_stack([np.zeros((photos, 3)), turned, state.log_focal])
-        stiffness = np.column_stack([np.zeros((photos, 3)), weights.anchor[:, [0, 0, 0, 1]]])
-        stiffness[~problem.focal_free, 6] = 1e9
+        drift = -to_rotation_vector(transposed(problem.rotation) @ state.rotation)
+        self._prior_residual = np.column_stack([np.zeros((photos, 3)), drift, state.log_focal])
+        prior_weight = np.column_stack([np.zeros((photos, 3)), weights.anchor[:, [0, 0, 0, 1]]])
+        prior_weight[~problem.focal_free, 6] = 1e9
         blocks = (by_image @ (transposed(self._jacobian) @ weighted).reshape(rows, 49)).reshape(-1, 7, 7)
         diagonal = np.arange(7)
-        # The small terms fix where the whole scene lies, and hold a photo that nothing sees.
-        blocks[:, diagonal, diagonal] += stiffness + 1e-10 * blocks[:, diagonal, diagonal] + 1e-10
-        own = sparse.bsr_array((blocks, np.arange(photos), np.arange(photos + 1)))
-        through_points = self._coupling_transposed @ self._eliminated
+        # The small terms fix the gauge, and hold a photo that nothing sees.
+        blocks[:, diagonal, diagonal] += prior_weight + 1e-10 * blocks[:, diagonal, diagonal] + 1e-10
+        camera_blocks = sparse.bsr_array((blocks, np.arange(photos), np.arange(photos + 1)))
+        through_points = self._coupling_transposed @ self._point_inverse_coupling
         through_points.sort_indices()  # Subtraction is several times slower without.
-        self._solve_cameras = camera_solver(own - through_points, state.centres)
+        schur_complement = camera_blocks - through_points
+        self._solve_cameras = camera_solver(schur_complement, state.centres)
 
-        pull = apply(metric, direction)
-        camera_side = by_image @ apply(transposed(self._jacobian), pull) - stiffness * self._anchored
-        self.cameras, self.points = self._solve(camera_side, by_track @ (pull * self._nearness))
-        self._leverage = np.einsum("nij,nij->n", self._point_inverse.take(self._track, 0), on_points) / 3
+        weighted_ray = apply(metric, direction)
+        camera_rhs = (
+            by_image @ apply(transposed(self._jacobian), weighted_ray) - prior_weight * self._prior_residual
+        )
+        self.cameras, self.points = self._solve(
+            camera_rhs, by_track @ (weighted_ray * self._inverse_distance)
+        )
+        self._leverage = np.einsum("nij,nij->n", self._point_inverse.take(self._track, 0), point_terms) / 3
 
     def next_state(self) -> State:
         state, centres = self._state, self.cameras[:, :3]
@@ -146,21 +167,24 @@ class Step:
         residual = self._predicted(self.cameras, self.points) - self._state.direction
         adjoint = self._predicted(cameras, points)
         along = -dot(adjoint, self._axis) * dot(residual, self._axis)
-        anchor = -cameras * (self._anchored + self.cameras)
+        anchor = -cameras * (self._prior_residual + self.cameras)
         focal = anchor[:, 6] * self._state.problem.focal_free
         return Weights(
             -dot(adjoint, residual) - along, along, np.column_stack([anchor[:, 3:6].sum(axis=1), focal])
         )
 
     def _predicted(self, cameras: Floats, points: Floats) -> Floats:
-        return points.take(self._track, 0) * self._nearness + apply(
+        return points.take(self._track, 0) * self._inverse_distance + apply(
             self._jacobian, cameras.take(self._image, 0)
         )
 
-    def _solve(self, camera_side: Floats, point_side: Floats) -> tuple[Floats, Floats]:
-        alone = apply(self._point_inverse, point_side).ravel()
-        cameras = self._solve_cameras(camera_side.ravel() - self._coupling_transposed @ alone)
-        return cameras.reshape(-1, 7), (alone - self._eliminated @ cameras).reshape(-1, 3)
+    def _solve(self, camera_rhs: Floats, point_rhs: Floats) -> tuple[Floats, Floats]:
+        """The reduced camera system, then back-substitution for the points."""
+        with_cameras_fixed = apply(self._point_inverse, point_rhs).ravel()
+        cameras = self._solve_cameras(camera_rhs.ravel() - self._coupling_transposed @ with_cameras_fixed)
+        return cameras.reshape(-1, 7), (with_cameras_fixed - self._point_inverse_coupling @ cameras).reshape(
+            -1, 3
+        )
 
 
 def _inverse(matrices: Floats) -> Floats:

@@ -97,9 +97,9 @@ class Passes(Iterator[Pass]):
         return Pass(logits, self._errors_px(before, *Solution.apply(step, *weights)), self._state)
 
     def _errors_px(self, before: State, cameras: Tensor, points: Tensor) -> Tensor:
-        centre, turn, zoom = cameras.index_select(0, self._incidence.image).split([3, 3, 1], dim=1)
+        centre, omega, zoom = cameras.index_select(0, self._incidence.image).split([3, 3, 1], dim=1)
         direction = self.tensor(before.direction)
-        direction = direction + torch.linalg.cross(turn, direction) + zoom * self.tensor(before.zoom)
+        direction = direction + torch.linalg.cross(omega, direction) + zoom * self.tensor(before.zoom)
         to_point = points.index_select(0, self._incidence.track) - centre
         gap = functional.normalize(to_point, dim=1) - functional.normalize(direction, dim=1)
         gap = gap / self.tensor(before.problem.pixel[before.problem.image, None])

@@ -51,7 +51,7 @@ class VideoReader:
         stream.codec_context.thread_type = "AUTO"
         self._stream = stream
         self._size = (0, 0)
-        self._turns: list[Image.Transpose] = []
+        self._transposes: list[Image.Transpose] = []
 
     def __enter__(self) -> Self:
         return self
@@ -81,11 +81,11 @@ class VideoReader:
             yield grey, (self.decoded - 1, frame)
 
     def upright(self, frame: av.VideoFrame) -> Image.Image:
-        """The frame as a player shows it: with square pixels, and turned or mirrored as it is tagged."""
+        """The frame as a player shows it: with square pixels, and rotated or mirrored as it is tagged."""
         with self._converting(frame):
             image = Image.fromarray(rgb_pixels(frame, self._size, VideoReformatter()))
-        for turn in self._turns:
-            image = image.transpose(turn)
+        for method in self._transposes:
+            image = image.transpose(method)
         return image
 
     @contextmanager
@@ -103,7 +103,7 @@ class VideoReader:
         """The first frame sets the shape of all, so that one camera fits them."""
         stretch = float(self._stream.sample_aspect_ratio or 1)
         self._size = (round(frame.width * (stretch if 0.25 <= stretch <= 4 else 1)), frame.height)
-        self._turns = _display_turns(frame)
+        self._transposes = _display_transposes(frame)
 
     def _frames(self) -> Iterator[av.VideoFrame]:
         packets, end_seconds = 0, 0.0
@@ -143,7 +143,7 @@ class VideoReader:
         return intact
 
 
-def _display_turns(frame: av.VideoFrame) -> list[Image.Transpose]:
+def _display_transposes(frame: av.VideoFrame) -> list[Image.Transpose]:
     """The display matrix, to the nearest quarter turn. It shows (x, y) at (ax + cy, bx + dy)."""
     try:
         matrix = frame.side_data.get("DISPLAYMATRIX")
@@ -159,4 +159,4 @@ def _display_turns(frame: av.VideoFrame) -> list[Image.Transpose]:
         Image.Transpose.FLIP_LEFT_RIGHT: across < 0,
         Image.Transpose.FLIP_TOP_BOTTOM: down < 0,
     }
-    return [turn for turn, is_needed in needed.items() if is_needed]
+    return [method for method, is_needed in needed.items() if is_needed]
