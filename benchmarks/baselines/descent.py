@@ -28,8 +28,8 @@ def descend(problem: Problem, epochs: int, learning_rate: float, watch: Watcher 
     )
 
     def poses() -> Poses:
-        rotation = problem.rotation @ from_rotation_vector(omega.detach().double().numpy())
-        return Poses.from_centres(rotation, centres.detach().double().numpy())
+        rotated = problem.rotation @ from_rotation_vector(omega.detach().double().numpy())
+        return Poses.from_centres(rotated, centres.detach().double().numpy())
 
     losses = []
     for epoch in range(epochs):
