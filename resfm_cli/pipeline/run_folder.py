@@ -1,7 +1,6 @@
 """The folder that a run writes to: one run at a time, with its cache and its models."""
 
 import os
-import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -14,6 +13,7 @@ from resfm_cli.util.atomic import writing
 from resfm_cli.util.errors import InputError
 
 _STATE = ".resfm"  # Apart from cache/, which users may delete at any time.
+_PROBE = ".resfm-probe"
 _HALF_WRITTEN_REPORTS = [f".partial-{'[0-9a-f]' * 12}.{suffix}" for suffix in ("html", "json")]
 
 
@@ -52,7 +52,9 @@ class RunFolder:
         """A folder that cannot be written must show now, not after hours of work."""
         for folder in filter(os.path.lexists, (self.out, self.out / "sparse")):
             with writing(folder):
-                tempfile.TemporaryFile(dir=folder).close()
+                # Not tempfile: on Windows it takes a refusal for a name in use, and tries 2³¹ others.
+                (folder / _PROBE).mkdir(exist_ok=True)
+                (folder / _PROBE).rmdir()
         for pattern in _HALF_WRITTEN_REPORTS:
             for left_by_a_kill in self.out.glob(pattern):
                 left_by_a_kill.unlink()

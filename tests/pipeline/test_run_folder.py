@@ -133,3 +133,23 @@ def test_interrupted_replacement_leaves_the_old_file_alone(tmp_path):
         partial.write_bytes(b"half")
         raise KeyboardInterrupt
     assert names(tmp_path) == ["a.json"] and (tmp_path / "a.json").read_bytes() == b"old"
+
+
+def test_folder_that_refuses_is_asked_once(tmp_path, monkeypatch):
+    publish(tmp_path, 5)
+    asked = []
+
+    def refusing(create):
+        def wrapped(path, *arguments, **keywords):
+            if not Path(path).is_relative_to(tmp_path / "sparse"):
+                return create(path, *arguments, **keywords)
+            assert not asked
+            asked.append(path)
+            raise PermissionError(errno.EACCES, "Access is denied")
+
+        return wrapped
+
+    for name in ("open", "mkdir"):
+        monkeypatch.setattr(os, name, refusing(getattr(os, name)))
+    with pytest.raises(InputError, match="sparse: permission is denied"):
+        publish(tmp_path)
