@@ -21,6 +21,13 @@ _EXPLANATIONS = {
     errno.EEXIST: _FILE_IN_THE_WAY,
     errno.EISDIR: "a folder stands where a file is needed. Move it or choose another name",
 }
+# Windows will not replace or move an open file, nor its folder. Python reports all of these as EACCES.
+_IN_USE = "another program has it open. Close that program, then run the command again"
+_WINDOWS_EXPLANATIONS = {
+    5: "permission is denied, or another program has it open. Close that program or choose another place",
+    32: _IN_USE,
+    33: _IN_USE,
+}
 
 
 @contextmanager
@@ -30,7 +37,9 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         unusual = f"{error.strerror or error}. Check the disk or choose another place"
-        raise InputError(f"Cannot write {path}: {_EXPLANATIONS.get(error.errno or 0, unusual)}.") from error
+        general = _EXPLANATIONS.get(error.errno or 0, unusual)
+        explanation = _WINDOWS_EXPLANATIONS.get(getattr(error, "winerror", 0), general)
+        raise InputError(f"Cannot write {path}: {explanation}.") from error
 
 
 @contextmanager

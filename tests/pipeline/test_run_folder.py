@@ -11,7 +11,7 @@ import pytest
 from resfm_cli.formats.colmap.model_files import read_model, write_model
 from resfm_cli.pipeline import publishing
 from resfm_cli.pipeline.run_folder import RunFolder
-from resfm_cli.util.atomic import replacing_file, write_atomically
+from resfm_cli.util.atomic import replacing_file, write_atomically, writing
 from resfm_cli.util.errors import InputError
 from tests.support.format_samples import small_model
 
@@ -153,3 +153,20 @@ def test_folder_that_refuses_is_asked_once(tmp_path, monkeypatch):
         monkeypatch.setattr(os, name, refusing(getattr(os, name)))
     with pytest.raises(InputError, match="sparse: permission is denied"):
         publish(tmp_path)
+
+
+@pytest.mark.parametrize("code", [5, 32, 33])
+def test_refusal_by_windows_points_to_other_programs(code, tmp_path):
+    refusal = PermissionError(errno.EACCES, "refused")
+    refusal.winerror = code
+    with pytest.raises(InputError, match="another program has it open"), writing(tmp_path):
+        raise refusal
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="other systems replace an open file")
+def test_model_that_a_viewer_holds_open_is_explained_and_then_replaced(tmp_path):
+    publish(tmp_path, 5)
+    with (tmp_path / "sparse/0/images.bin").open("rb"), pytest.raises(InputError, match="another program"):
+        publish(tmp_path, 6)
+    publish(tmp_path, 7)
+    assert published(tmp_path) == [7]
