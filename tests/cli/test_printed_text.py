@@ -1,5 +1,6 @@
 """What is printed can be shown under any code page, and pasted into the user's shell."""
 
+import ctypes
 import os
 import re
 import shlex
@@ -11,6 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 import resfm_cli
+from resfm_cli.cli import terminal
 from resfm_cli.output import shell
 from resfm_cli.output.report_file import read_report
 from tests.support.runs import command
@@ -66,3 +68,19 @@ def test_the_next_export_works_from_inside_the_photo_folder_and_without_one(
     _, _, run, dest, _, format = shlex.split(shell.export_command(report, out))
     assert format == ("splat" if with_photos else "ply")
     assert resfm_cli.export(run, dest, format=format, images=report.images).points
+
+
+@pytest.mark.parametrize("willing", [True, False])
+def test_a_windows_console_gets_colour_only_once_it_obeys_escapes(willing, monkeypatch, capsys):
+    asked = []
+    system = SimpleNamespace(
+        GetStdHandle=lambda _: 1,
+        GetConsoleMode=lambda *_: True,
+        SetConsoleMode=lambda _, mode: asked.append(mode) or willing,
+    )
+    monkeypatch.setattr(ctypes, "WinDLL", lambda _: system, raising=False)
+    monkeypatch.setattr(terminal, "sys", SimpleNamespace(platform="win32", stderr=sys.stderr))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.delenv("NO_COLOR", raising=False)
+    terminal.say("Good", "good")
+    assert asked == [4] and capsys.readouterr().err == ("\x1b[1;32mGood\x1b[0m\n" if willing else "Good\n")
