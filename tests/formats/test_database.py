@@ -25,7 +25,8 @@ from tests.support.format_samples import (
 
 @pytest.fixture
 def path(tmp_path):
-    return write_old_database(tmp_path / "my #1 100%?.db")
+    name = "my #1 100%.db" if sys.platform == "win32" else "my #1 100%?.db"  # Windows forbids the "?".
+    return write_old_database(tmp_path / name)
 
 
 def change(path, script):

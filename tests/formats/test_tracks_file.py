@@ -34,7 +34,8 @@ BARE = {
 
 def content(scene):
     arrays = (scene.tracks.image, scene.tracks.track, scene.tracks.xy, scene.outlier, scene.labelled)
-    return scene.photo_set, scene.folder, [None if array is None else array.tolist() for array in arrays]
+    folder = scene.folder and scene.folder.absolute()  # Windows adds a drive.
+    return scene.photo_set, folder, [None if array is None else array.tolist() for array in arrays]
 
 
 def saved(folder, arrays):

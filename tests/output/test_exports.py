@@ -138,7 +138,8 @@ def test_safe_names_are_kept():
     assert safe_stems(["a/1.jpg", "a_1.png", "été.v2.JPG", "nul.jpg"]) == ["a_1-2", "a_1", "ete_v2", "nul_"]
 
 
-def test_copies_are_left_out_and_the_command_is_quoted(photos, tmp_path):
+def test_copies_are_left_out_and_the_command_is_quoted(photos, tmp_path, monkeypatch):
+    monkeypatch.setenv("MSYSTEM", "MINGW64")  # A POSIX shell on Windows too.
     named = [Photo("b/x y.png", 0, copies=("a copy.png",)), Photo("c/x y.png", 0), Photo("z.png", 0)]
     write_model(photograph(photos, photos=named), tmp_path / "model")
     dest = tmp_path / "it's $(here)"
@@ -195,7 +196,7 @@ def test_a_new_export_replaces_ours_and_leaves_the_rest(photos, dest, tmp_path):
 def test_a_foreign_file_in_the_way_stops_the_export(photos, dest, name):
     (dest / name).parent.mkdir(parents=True)
     (dest / name).write_text("theirs")
-    with pytest.raises(InputError, match=name):
+    with pytest.raises(InputError, match=re.escape(str(dest / name))):
         export_model(photograph(photos), photos, None, dest, "splat")
     assert contents(dest) == {name: b"theirs"}
 

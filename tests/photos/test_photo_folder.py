@@ -85,24 +85,27 @@ def test_broken_and_raw_files_are_skipped_by_name(root):
     write(root / "icon.png", encoded(Image.new("L", (8, 8)), "PNG"))
     write(root / "1.NEF", encoded(texture(), "TIFF"))
     write(root / "negative.tif", encoded(texture(), "TIFF", tiffinfo={50706: b"\1\4\0\0"}))
-    (root / "gone.jpg").symlink_to("nowhere")
-    os.mkfifo(root / "pipe.jpg")
     folder = scan_folder(root)
     expected = {
         "empty.jpg": "empty",
         "page.jpg": "not a photo",
         "cut.jpg": "cut short",
         "cut.png": "cut short",
-    }
-    expected |= {
         "icon.png": "8×8",
         "1.NEF": "RAW",
         "negative.tif": "RAW",
-        "gone.jpg": "link",
-        "pipe.jpg": "file",
     }
     assert folder.photo_set.names == THREE and reasons(folder).keys() == expected.keys()
     assert all(expected[name] in reason for name, reason in reasons(folder).items())
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a folder cannot hold a pipe")
+def test_a_broken_link_and_a_pipe_are_skipped_by_name(root):
+    (root / "gone.jpg").symlink_to("nowhere")
+    os.mkfifo(root / "pipe.jpg")
+    folder = scan_folder(root)
+    assert folder.photo_set.names == THREE and list(reasons(folder)) == ["gone.jpg", "pipe.jpg"]
+    assert "link" in reasons(folder)["gone.jpg"] and "file" in reasons(folder)["pipe.jpg"]
 
 
 @pytest.mark.skipif(os.name == "nt" or os.geteuid() == 0, reason="chmod cannot forbid reading")
@@ -114,7 +117,7 @@ def test_a_file_without_permission_is_skipped(root):
 def test_names_that_a_model_cannot_store_are_skipped_legibly(root):
     try:
         add_photos(root, os.fsdecode(b"caf\xe9.jpg") + "|two\nlines.jpg")
-    except OSError:
+    except (OSError, UnicodeDecodeError):
         pytest.skip("this file system allows no such names")
     folder = scan_folder(root)
     assert folder.photo_set.names == THREE and list(reasons(folder)) == ["caf\\udce9.jpg", "two\\nlines.jpg"]
