@@ -23,6 +23,7 @@ from tests.support.runs import (
 )
 
 HIDE_CURSOR, SHOW_CURSOR = "\x1b[?25l", "\x1b[?25h"
+with_signals = pytest.mark.skipif(sys.platform == "win32", reason="no signal reaches one process alone")
 
 
 def on_terminal(*arguments, ctrl_c_at=None):
@@ -66,6 +67,7 @@ def test_ctrl_c_gives_the_terminal_its_cursor_back(town, tmp_path):
     assert "Interrupted" in shown.splitlines()[-1]
 
 
+@with_signals
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_stopping_leaves_no_workers_and_the_earlier_model(stop, town, finished_out, with_worker):
     before = model_bytes(finished_out)
@@ -82,6 +84,7 @@ def test_stopping_leaves_no_workers_and_the_earlier_model(stop, town, finished_o
     assert model_bytes(finished_out) == before
 
 
+@with_signals
 def test_ctrl_c_in_tracks_leaves_no_scratch_files(town, tmp_path):
     scratch = tmp_path / "scratch"
     scratch.mkdir()

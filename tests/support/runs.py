@@ -67,7 +67,8 @@ def wait_until(condition):
 def running(*arguments, until, **options):
     """The command's process, once it has printed a line that starts with `until`."""
     words = [*RESFM, *map(str, arguments)]
-    with psutil.Popen(words, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c, **options) as process:
+    prepare = None if sys.platform == "win32" else hear_ctrl_c
+    with psutil.Popen(words, stderr=subprocess.PIPE, text=True, preexec_fn=prepare, **options) as process:
         try:
             assert any(line.startswith(until) for line in process.stderr), f"it never printed {until!r}"
             yield process
@@ -93,7 +94,8 @@ class Stages(resfm_cli.Progress):
 
 
 def contents(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def model_bytes(out):
