@@ -1,5 +1,6 @@
 """What every reader of a user's file shares: a size limit, and failures as one clear line."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,13 +28,20 @@ def reading(path: Path, what: str, remedy: str = "Check the file") -> Iterator[N
         raise InputError(f"Cannot use the {what} {path}: {error}. {remedy}.") from error
     except FileNotFoundError as error:
         raise InputError(f"The {what} {path} does not exist. Check the path.") from error
-    except IsADirectoryError as error:
-        raise InputError(f"The {what} {path} is a folder. Name a file.") from error
     except OSError as error:
+        if _opened_a_folder(error):
+            raise InputError(f"The {what} {path} is a folder. Name a file.") from error
         reason = error.strerror or error
         raise InputError(
             f"Cannot read the {what} {path}: {reason}. Check the path and its access."
         ) from error
+
+
+def _opened_a_folder(error: OSError) -> bool:
+    if sys.platform == "win32" and isinstance(error, PermissionError) and error.filename:
+        # `open` gives EACCES there. A folder that really is closed to us comes with a code of Windows' own.
+        return not getattr(error, "winerror", None) and Path(error.filename).is_dir()
+    return isinstance(error, IsADirectoryError)
 
 
 def read_bytes(path: Path, what: str, max_bytes: int) -> bytes:

@@ -1,3 +1,6 @@
+import errno
+from types import SimpleNamespace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -5,6 +8,7 @@ from hypothesis import strategies as st
 from resfm_cli.formats.calibration_file import read_calibration
 from resfm_cli.formats.colmap.model_files import write_model
 from resfm_cli.scene.camera import Camera
+from resfm_cli.util import reading
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.text import read_text
 from tests.support.format_samples import CAMERAS, damaged, damages, read_or_refuse, small_model
@@ -83,6 +87,14 @@ def test_text_that_is_too_large_absent_or_binary(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             read_text(tmp_path / name, "notes", 10)
+
+
+@pytest.mark.parametrize(("name", "message"), [(".", "is a folder"), ("file", "its access")])
+def test_windows_denies_a_folder_that_is_opened_as_a_file(name, message, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(reading, "sys", SimpleNamespace(platform="win32"))
+    with pytest.raises(InputError, match=message), reading.reading(tmp_path / name, "notes"):
+        raise PermissionError(errno.EACCES, "Permission denied", tmp_path / name)
 
 
 @given(st.sampled_from([MATRIX, CAMERAS_TXT]), damages)
