@@ -50,6 +50,7 @@ def reconstruct(
     intrinsics: StrPath | None = None,
     focal: float | None = None,
     camera_model: str | None = None,
+    cameras: str = "auto",
     preset: str = "default",
     config: StrPath | None = None,
     epochs: int | None = None,
@@ -80,8 +81,8 @@ def reconstruct(
         from resfm_cli.frontend.stored_photos import CameraFlags
         from resfm_cli.pipeline.reconstruction import Job, run_reconstruction
 
-        cameras = CameraFlags.read(optional_path(intrinsics), focal, camera_model)
-        request = Request(Path(input), cameras, optional_path(images), optional_path(masks), cluster)
+        flags = CameraFlags.read(optional_path(intrinsics), focal, camera_model, cameras)
+        request = Request(Path(input), flags, optional_path(images), optional_path(masks), cluster)
         job = Job(
             request,
             Path(out),
@@ -111,6 +112,7 @@ def tracks(
     intrinsics: StrPath | None = None,
     focal: float | None = None,
     camera_model: str | None = None,
+    cameras: str = "auto",
     preset: str = "default",
     config: StrPath | None = None,
     pairs: str | None = None,
@@ -126,8 +128,8 @@ def tracks(
     from resfm_cli.pipeline.track_building import build_tracks
 
     options, path = resolve_options(preset, config, pairs=pairs), _tracks_destination(output)
-    cameras = CameraFlags.read(optional_path(intrinsics), focal, camera_model)
-    request = Request(Path(input), cameras, optional_path(images), optional_path(masks), cluster)
+    flags = CameraFlags.read(optional_path(intrinsics), focal, camera_model, cameras)
+    request = Request(Path(input), flags, optional_path(images), optional_path(masks), cluster)
     seed, threads = checked_seed(seed), thread_count(threads)
     scene = build_tracks(request, path, options, seed=seed, threads=threads, progress=progress or SILENT)
     return _written(scene, path)

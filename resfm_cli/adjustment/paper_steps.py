@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from resfm_cli.adjustment.registration import Registration
-from resfm_cli.estimators.bundle.ceres import adjust_bundle
+from resfm_cli.estimators.bundle.ceres import adjust_with_ceres
 from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.scene.covisibility import shared_tracks
@@ -21,7 +21,7 @@ def adjust_as_in_paper(start: Model, robust: bool) -> tuple[Registration, Model]
     size = len(start.photo_set)
     whole = Registration(start.photo_set, start.poses, np.ones(size, bool))
     in_front = np.isfinite(start.errors_px)
-    model = adjust_bundle(
+    model = adjust_with_ceres(
         whole.with_points(start.observations, start.points, in_front), _ROBUST if robust else _PLAIN
     ).model
     tracks, rows = model.observations, np.isfinite(model.errors_px)
@@ -33,7 +33,7 @@ def adjust_as_in_paper(start: Model, robust: bool) -> tuple[Registration, Model]
     )
     if robust:
         tracks, structure = registration.triangulated(tracks.take(rows), max_error_px=1e4)
-        model = adjust_bundle(
+        model = adjust_with_ceres(
             registration.with_points(tracks, structure.points, structure.inlier), _ROBUST
         ).model
         registration = replace(registration, photo_set=model.photo_set, poses=model.poses)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from resfm_cli.estimators.bundle.ceres import adjust_bundle
+from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.estimators.triangulation import Triangulation, triangulate
 from resfm_cli.geometry.poses import Poses

@@ -3,6 +3,7 @@
 import numpy as np
 
 from resfm_cli.adjustment.registration import Registration
+from resfm_cli.estimators.triangulation import Triangulation
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.geometry.poses import cross_matrix
 from resfm_cli.scene.camera import Camera
@@ -67,3 +68,11 @@ def uncertain_photos(registration: Registration, inliers: Tracks, points: Floats
 
 def _plausible(camera: Camera) -> bool:
     return camera.fixed or 0.1 < camera.focal_px / camera.long_side < 50
+
+
+def misfitting_photos(registration: Registration, tracks: Tracks, structure: Triangulation) -> Bools:
+    """Photos with a far smaller share of their observations confirmed by two others than is usual."""
+    size, long = len(registration.photo_set), tracks.lengths[tracks.track] >= 3
+    confirmed = np.bincount(tracks.image, tracks.in_long_tracks(structure.inlier, 3), size)
+    share = confirmed / np.maximum(np.bincount(tracks.image, long, size), 1)
+    return registration.placed & (share < 0.5 * np.median(share[registration.placed]))

@@ -15,6 +15,7 @@ from typer import Option
 PresetName = StrEnum("PresetName", "default paper")
 DeviceName = StrEnum("DeviceName", "auto cpu cuda mps")
 PairChoice = StrEnum("PairChoice", "auto exhaustive sequential retrieval")
+CameraSharing = StrEnum("CameraSharing", "auto single folder photo")
 ExportFormat = StrEnum("ExportFormat", "splat nerfstudio openmvs ply")
 
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only notes, warnings and errors.")]
@@ -33,6 +34,7 @@ _FLAGS = {
     ),
     "focal": _flag(float, "PX", "A starting focal length in pixels."),
     "camera_model": _flag(str, "NAME", "A COLMAP camera model, such as OPENCV_FISHEYE."),
+    "cameras": _flag(CameraSharing, None, "Which photos share intrinsics."),
     "preset": _flag(PresetName, None, "The fast default, or the paper's method to the letter."),
     "config": _flag(Path, "FILE", "A YAML file with any other settings."),
     "epochs": _flag(int, "N", "The most epochs of fine-tuning.", "1000"),

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _EVALUATION_VERSION = 1
 _LOW_SHARE = 0.8
 _NAMES_SHOWN = 5
+_OPEN_FOCAL = 0.05
 _FOCAL_SOURCES = {
     "intrinsics": "given and held fixed",
     "flag": "refined from --focal",
@@ -49,6 +50,8 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
     _print_left_out(report)
     for line in _camera_lines(report.models[0].cameras):
         _row("focal", line)
+    for line in _lens_lines(report.models[0].cameras):
+        _row("lens", line)
     if report.masked_photos:
         _row("masks", f"applied to {report.masked_photos} photos")
     frame = report.models[0].frame
@@ -57,6 +60,13 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
             "frame",
             f"metres, east-north-up; a median {frame.gps_residual_m:.1f} m from {frame.gps_photos} GPS fixes",
         )
+        if frame.gps_bend_m is not None:
+            _row("", f"a smooth bend of {frame.gps_bend_m:.1f} m remains")
+        if frame.altitude_step_m:
+            _row(
+                "",
+                f"the altitudes step by {frame.altitude_step_m:.1f} m between flights, which was taken out",
+            )
     _row("error", "a mean over observations; COLMAP's model_analyzer takes it over points")
     _print_work(report)
     if report.images and is_video(Path(report.input)):
@@ -107,8 +117,22 @@ def _camera_lines(cameras: list["CameraReport"]) -> list[str]:
             if len(focals) == 1
             else f"{min(focals):.0f} to {max(focals):.0f} px in {len(focals)} cameras"
         )
+        doubt = cameras[0].focal_uncertainty or 0
+        if len(cameras) == 1 and doubt > _OPEN_FOCAL:
+            size += f" ± {doubt:.0%} (this motion hardly determines it)"
         lines.append(f"{size}, {_FOCAL_SOURCES[source]}")
     return lines
+
+
+def _lens_lines(cameras: list["CameraReport"]) -> list[str]:
+    """What was refined, and why more than usual."""
+    kinds = Counter((each.model, ", ".join(each.refined)) for each in cameras if each.refined)
+    lines = [
+        f"{model}, refining {terms}" + (f", in {count} cameras" if count > 1 else "")
+        for (model, terms), count in kinds.most_common(_NAMES_SHOWN)
+    ]
+    choices = dict.fromkeys(choice for camera in cameras for choice in camera.choices)
+    return lines + list(choices)[:_NAMES_SHOWN]
 
 
 def _row(name: str, text: str) -> None:

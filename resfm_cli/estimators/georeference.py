@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from resfm_cli.estimators.altitude_steps import altitude_offsets
 from resfm_cli.geometry.poses import Similarity, from_rotation_vector
 from resfm_cli.scene.model import Model
 from resfm_cli.util.arrays import Bools, Floats, Ints, length
@@ -13,6 +14,7 @@ MIN_FIXES = 3
 _TRIALS = 64
 _LEAST_NOISE_M = 0.5  # Fixes that agree better than this may still be wrong together.
 _LEAST_HEIGHT_NOISE_M = 2.0
+_MOST_TILT_DOUBT_DEG = 25.0
 
 
 class Fixes(NamedTuple):
@@ -20,13 +22,16 @@ class Fixes(NamedTuple):
     enu: Floats  # Metres from `anchor`.
     has_altitude: Bools  # The others stand at the anchor's altitude.
     anchor: tuple[float, float, float]
+    altitude_step_m: float = 0.0  # Between flights. It has been taken out of `enu`.
 
 
 def gps_fixes(model: Model) -> Fixes | None:
-    """None when too few photos have a position."""
+    """None when too few photos have a position. Photos that see none of a model's points are left out."""
     geodetic = np.array([photo.gps or (np.nan,) * 3 for photo in model.photo_set.photos], float).reshape(
         -1, 3
     )
+    if len(model.observations):
+        geodetic[np.bincount(model.observations.image, minlength=len(geodetic)) == 0] = np.nan
     images = np.flatnonzero(np.isfinite(geodetic[:, :2]).all(axis=1) & geodetic[:, :2].any(axis=1))
     if len(images) < MIN_FIXES:
         return None
@@ -40,7 +45,10 @@ def gps_fixes(model: Model) -> Fixes | None:
     ecef = np.column_stack(pymap3d.geodetic2ecef(latitude, longitude, altitude))
     middle = np.argmin(length(ecef - np.median(ecef, axis=0)))
     anchor = (float(latitude[middle]), float(longitude[middle]), usual_altitude)
-    return Fixes(images, np.column_stack(pymap3d.ecef2enu(*ecef.T, *anchor)), has_altitude, anchor)
+    enu = np.column_stack(pymap3d.ecef2enu(*ecef.T, *anchor))
+    offsets = altitude_offsets(model.poses.centres[images[has_altitude]], enu[has_altitude])
+    enu[has_altitude, 2] -= offsets
+    return Fixes(images, enu, has_altitude, anchor, float(np.ptp(offsets)) if len(offsets) else 0.0)
 
 
 def fit_fixes(centres: Floats, fixes: Fixes, tilt_doubt_deg: float) -> Similarity | None:
@@ -48,7 +56,7 @@ def fit_fixes(centres: Floats, fixes: Fixes, tilt_doubt_deg: float) -> Similarit
     fit = _fit_with_tilt(centres, fixes, tilt_doubt_deg)
     if fit is not None:
         return fit
-    fit, inliers, noise_m = _fit_robustly(_fit_on_the_map, centres, fixes.enu, size=2, axes=2)
+    fit, inliers, noise_m = fit_robustly(_fit_on_the_map, centres, fixes.enu, size=2, axes=2)
     on_map = fixes.enu[inliers, :2]
     if np.median(length(on_map - np.median(on_map, axis=0))) < 3 * max(noise_m, _LEAST_NOISE_M):
         return None
@@ -73,12 +81,14 @@ def _fit_with_tilt(centres: Floats, fixes: Fixes, tilt_doubt_deg: float) -> Simi
     source, target = centres[fixes.has_altitude], fixes.enu[fixes.has_altitude]
     if len(source) < 6 or np.ptp(target[:, 2]) == 0:  # Some phones repeat one altitude.
         return None
-    fit, inliers, noise_m = _fit_robustly(Similarity.fit, source, target, size=3, axes=3)
+    fit, inliers, noise_m = fit_robustly(Similarity.fit, source, target, size=3, axes=3)
     placed = fit.of_points(source[inliers])
     width_m = np.sqrt(max(np.linalg.eigvalsh(np.cov(placed.T))[1], 0))
     # Errors drift slowly and so do not average out: the number of fixes is no help.
     doubt_deg = np.degrees(np.arctan2(max(noise_m, _LEAST_HEIGHT_NOISE_M), width_m))
-    return fit if doubt_deg < tilt_doubt_deg else None
+    # The cameras can be wrong by far more than they claim, as when the ground is taken for a wall.
+    tilt_deg = np.degrees(np.arccos(np.clip(fit.rotation[2, 2], -1, 1)))
+    return fit if doubt_deg < max(tilt_doubt_deg, min(tilt_deg / 3, _MOST_TILT_DOUBT_DEG)) else None
 
 
 def _fit_on_the_map(source: Floats, target: Floats) -> Similarity:
@@ -90,7 +100,7 @@ def _fit_on_the_map(source: Floats, target: Floats) -> Similarity:
     return Similarity(scale, rotation, target_mean - scale * rotation @ source_mean)
 
 
-def _fit_robustly(
+def fit_robustly(
     fit: Callable[[Floats, Floats], Similarity], source: Floats, target: Floats, size: int, axes: int
 ) -> tuple[Similarity, Bools, float]:
     """Least median over samples of `size`, then least squares. With the inliers and typical distance."""

@@ -12,7 +12,12 @@ from resfm_cli.formats.tracks_file import read_tracks
 from resfm_cli.frontend.extraction import extract_all
 from resfm_cli.frontend.gpu_matching import LocalWorkers
 from resfm_cli.frontend.pair_matching import PairMatcher
-from resfm_cli.frontend.stored_photos import CameraFlags, with_camera_flags, with_photo_tags
+from resfm_cli.frontend.stored_photos import (
+    CameraFlags,
+    with_camera_flags,
+    with_photo_tags,
+    with_user_choices,
+)
 from resfm_cli.frontend.tasks import Workers
 from resfm_cli.matching.pair_choice import resolve_choice
 from resfm_cli.photos.folder import MIN_PHOTOS, scan_folder
@@ -124,7 +129,10 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
             "The photos are not at hand, so the points are grey. Name their folder with --images."
         )
         folder = None
-    return Source(with_camera_flags(photo_set, request.cameras), matches, folder, tracks, database=database)
+    # COLMAP carries on from a model only if its cameras keep the database's models.
+    flagged = with_camera_flags(photo_set, request.cameras)
+    photo_set = with_user_choices(flagged, request.cameras, database is not None, run.progress)
+    return Source(photo_set, matches, folder, tracks, database=database)
 
 
 def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -> Source:
@@ -156,7 +164,7 @@ def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -
             resolve_choice(options.pairs, count, video), options.pairs.neighbours, run.progress
         )
     return Source(
-        photo_set=extracted.photo_set,
+        photo_set=with_user_choices(extracted.photo_set, flags, False, run.progress),
         matches=matched.matches,
         folder=folder.root,
         skipped=folder.skipped + extracted.skipped,

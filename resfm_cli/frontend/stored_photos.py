@@ -3,14 +3,18 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from resfm_cli.calibration.sharing import sharing_labels, with_given_sharing
 from resfm_cli.formats.calibration_file import read_calibration
 from resfm_cli.photos.calibration import fit_calibration
 from resfm_cli.photos.folder import zero_gps_notes
-from resfm_cli.photos.grouping import checked_camera_model
+from resfm_cli.photos.grouping import DEFAULT_MODEL, checked_camera_model
 from resfm_cli.photos.headers import Header, inspect_file
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.errors import InputError
 from resfm_cli.util.progress import SILENT, Progress
+
+_SHARING = ("auto", "single", "folder", "photo")
 
 
 @dataclass(frozen=True)
@@ -18,13 +22,38 @@ class CameraFlags:
     calibration: tuple[Camera, ...] = ()
     focal_px: float | None = None
     model: str | None = None
+    sharing: str = "auto"
 
     @staticmethod
-    def read(intrinsics: Path | None, focal_px: float | None, model: str | None) -> "CameraFlags":
+    def read(
+        intrinsics: Path | None, focal_px: float | None, model: str | None, sharing: str = "auto"
+    ) -> "CameraFlags":
         checked = checked_camera_model(model, focal_px, intrinsics is not None)
-        return CameraFlags(
-            tuple(read_calibration(intrinsics)) if intrinsics else (), focal_px, model and checked
+        if sharing not in _SHARING:
+            raise InputError(f"--cameras cannot be {sharing!r}. Choose one of {', '.join(_SHARING)}.")
+        calibration = tuple(read_calibration(intrinsics)) if intrinsics else ()
+        return CameraFlags(calibration, focal_px, model and checked, sharing)
+
+
+def with_user_choices(
+    photo_set: PhotoSet, flags: CameraFlags, keep_models: bool, progress: Progress
+) -> PhotoSet:
+    """Settle what self-calibration may not change. Any model but the default was somebody's choice."""
+    photo_set = photo_set.with_cameras(
+        [
+            each.choosing(model_given=keep_models or bool(flags.model) or each.model != DEFAULT_MODEL)
+            for each in photo_set.cameras
+        ]
+    )
+    if flags.sharing == "auto":
+        return photo_set
+    shared = with_given_sharing(photo_set, flags.sharing)
+    if (count := len(set(shared.lens_index.tolist()))) > len(set(sharing_labels(photo_set, flags.sharing))):
+        progress.note(
+            f"Photos of different sizes or calibrations cannot share a camera, so --cameras {flags.sharing} "
+            f"gives {count}."
         )
+    return shared
 
 
 def with_camera_flags(photo_set: PhotoSet, flags: CameraFlags) -> PhotoSet:

@@ -1,6 +1,6 @@
 """The numbers and arrays of a kernel being written. Python's operators on them emit LLVM instructions.
 
-A value is a 32-bit integer, a 32-bit float or a truth, alone or in a vector. Where a vector meets a
+A value is a 32-bit integer, a float or a truth, alone or in a vector. Where a vector meets a
 single value, that one is repeated. No operation is fused or reordered, so every CPU gives the same bits.
 """
 
@@ -10,13 +10,14 @@ from typing import Any
 from llvmlite import ir
 
 LANES = 16  # LLVM splits these over as many registers as the CPU needs.
-INT, FLOAT = ir.IntType(32), ir.FloatType()
+INT, FLOAT, DOUBLE = ir.IntType(32), ir.FloatType(), ir.DoubleType()
+_REAL = (FLOAT, DOUBLE)
 
 
 def _arithmetic(on_ints: str, on_floats: str, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
     def operate(self: "Value", other: Any) -> "Value":
         operands = self.matched(other)[:: -1 if swapped else 1]
-        if self.kind == FLOAT:
+        if self.kind in _REAL:
             return self.new(getattr(self.code, on_floats)(*operands))
         flags = ["nsw"] if on_ints in ("add", "sub", "mul") else []  # Lets LLVM step pointers in loops.
         return self.new(getattr(self.code, on_ints)(*operands, flags=flags))
@@ -26,7 +27,7 @@ def _arithmetic(on_ints: str, on_floats: str, swapped: bool = False) -> Callable
 
 def _comparison(order: str) -> Callable[["Value", Any], "Value"]:
     def compare(self: "Value", other: Any) -> "Value":
-        emit = self.code.fcmp_ordered if self.kind == FLOAT else self.code.icmp_signed
+        emit = self.code.fcmp_ordered if self.kind in _REAL else self.code.icmp_signed
         return self.new(emit(order, *self.matched(other)))
 
     return compare
@@ -103,7 +104,7 @@ class Value:
     def matched(self, other: Any) -> list[Any]:
         """Both as LLVM values of one type."""
         if not isinstance(other, Value):
-            other = self.new(self.kind(float(other) if self.kind == FLOAT else other))
+            other = self.new(self.kind(float(other) if self.kind in _REAL else other))
         return [self.repeated(other.lanes).raw, other.repeated(self.lanes).raw]
 
     def _of_floats(self, name: str) -> "Value":

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from resfm_cli.jit.kernel_values import FLOAT, INT, Array, Value
+from resfm_cli.jit.kernel_values import DOUBLE, FLOAT, INT, Array, Value
 
-_KINDS = {"float32": FLOAT, "int32": INT, "uint16": ir.IntType(16)}
+_KINDS = {"float32": FLOAT, "float64": DOUBLE, "int32": INT, "uint16": ir.IntType(16)}
 _compiling = threading.Lock()
 
 compile_faults: list[str] = []  # One for each kernel that has failed in this process.

@@ -1,17 +1,21 @@
 """The global mapper: one solution for one connected component of photos."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from resfm_cli.adjustment.paper_steps import adjust_as_in_paper
 from resfm_cli.adjustment.refinement import Refinement
 from resfm_cli.adjustment.registration import Registration
+from resfm_cli.calibration.self_calibration import revise_cameras
 from resfm_cli.context.networks import Estimator
 from resfm_cli.context.options import Options
 from resfm_cli.estimators.observation_budget import choose_observations
 from resfm_cli.geometry.graphs import connected_components
-from resfm_cli.mapper.solution import MIN_MODEL_PHOTOS, Classification, Solution
+from resfm_cli.mapper.incremental import grow_model
+from resfm_cli.mapper.initial_pair import initial_pair
+from resfm_cli.mapper.restarts import restarts
+from resfm_cli.mapper.solution import MIN_MODEL_PHOTOS, Classification, Draft, Solution
 from resfm_cli.network.problem import Estimate, Problem
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.model import Model
@@ -26,6 +30,8 @@ from resfm_cli.util.parallel import ParallelMap
 from resfm_cli.util.progress import SILENT, Progress
 from resfm_cli.verdict.judgement import judge
 
+_MOST_RESTARTS = 2
+_AS_GOOD = 0.98  # A ratio of support.
 _COMPLETE_SHARE = 0.95  # Of the verified matches; when the tracks hold fewer, they are chained again.
 
 
@@ -36,28 +42,74 @@ class GlobalMapper:
     seed: int = 0
     parallel_map: ParallelMap = map
     progress: Progress = SILENT
+    strongest_only: bool = False  # Solve from few pairs. The verdict still hears all.
 
     def solve(self, photos: MatchedPhotos) -> Solution | None:
-        """The stages, in order. None when fewer than three photos can be placed."""
+        """None when fewer than three photos can be placed."""
+        draft = self.draft(photos)
+        for _ in range(_MOST_RESTARTS if self.options.adjustment.method == "rounds" else 0):
+            if draft is None or (better := self.restart(draft)) is None:
+                break
+            draft = better
+        return self.complete(draft) if draft else None
+
+    def draft(self, photos: MatchedPhotos) -> Draft | None:
+        """The stages up to cameras that are right to about a pixel."""
         graph = self.average_rotations(photos)
         tracks = self.establish_tracks(photos, graph)
         sample = self.sample_tracks(tracks, graph)
         if len(np.unique(sample.image)) < MIN_MODEL_PHOTOS:
             return None
         estimate = self.run_network(photos.photo_set, sample, graph)
-        registration, model = self.adjust(photos, graph, tracks, sample, estimate)
+        classification = Classification(self.network.device(), sample, ~estimate.kept, estimate.losses)
+        registration, start = self.refine(photos.photo_set, tracks, sample, estimate)
+        return Draft(photos, graph, tracks, classification, start, registration)
+
+    def complete(self, draft: Draft) -> Solution | None:
+        """Track completion, registration of the photos left, the last adjustment and the verdict."""
+        method = self.options.adjustment.method
+        if method != "rounds" and draft.start:
+            registration, model = adjust_as_in_paper(draft.start, robust=method == "paper")
+        else:
+            registration, model = self._refinement().finish(draft.registration, self.complete_tracks(draft))
         images = np.flatnonzero(registration.placed)
         if len(images) < MIN_MODEL_PHOTOS:
             return None
         self.progress.start("verdict")
-        classification = Classification(self.network.device(), sample, ~estimate.kept, estimate.losses)
-        return Solution(model, images, judge(model, graph.matches.among(images)), classification)
+        graph = (
+            replace(self, strongest_only=False).average_rotations(draft.photos)
+            if self.strongest_only
+            else draft.graph
+        )
+        return Solution(model, images, judge(model, graph.matches.among(images)), draft.classification)
+
+    def restart(self, draft: Draft) -> Draft | None:
+        """A draft from the lens that this one found, if that is far from its start and does no worse."""
+        found, placed = draft.registration.photo_set, np.flatnonzero(draft.registration.placed)
+        starts = restarts(draft.photos.photo_set, found, placed)
+        drafts = [each for start in starts if (each := self.draft(replace(draft.photos, photo_set=start)))]
+        if not drafts:
+            return None
+        enough = _AS_GOOD * max(each.support for each in (draft, *drafts))
+        return next((each for each in drafts if each.support >= enough), None)
+
+    def solve_incrementally(self, photos: MatchedPhotos, first: Solution, rank: int = 0) -> Solution | None:
+        """Grow a model from one pair, by PnP. It needs neither averaged rotations nor the network."""
+        graph, refinement = self.average_rotations(photos), self._refinement()
+        if (pair := initial_pair(graph, rank)) is None:
+            return None
+        registration, tracks = grow_model(pair, photos.matches, refinement, self.options, self.seed)
+        if registration.placed.sum() < MIN_MODEL_PHOTOS:
+            return None
+        registration, tracks = refinement.tighten(registration, tracks), photos.tracks or tracks
+        return self.complete(Draft(photos, graph, tracks, first.classification, None, registration))
 
     def average_rotations(self, photos: MatchedPhotos) -> ViewGraph:
+        options = self.options.view_graph
         return build_view_graph(
             photos.photo_set,
             photos.matches,
-            self.options.view_graph,
+            replace(options, pairs_per_photo=3) if self.strongest_only else options,
             parallel_map=self.parallel_map,
             seed=self.seed,
             progress=self.progress,
@@ -87,30 +139,33 @@ class GlobalMapper:
         problem = Problem.of(photo_set, sample, graph if guided else None)
         return self.network.estimate(problem, options, self.progress)
 
-    def adjust(
-        self, photos: MatchedPhotos, graph: ViewGraph, tracks: Tracks, sample: Tracks, estimate: Estimate
+    def refine(
+        self, photo_set: PhotoSet, tracks: Tracks, sample: Tracks, estimate: Estimate
     ) -> tuple[Registration, Model]:
-        """Iterative triangulation and bundle adjustment, with track completion and PnP registration."""
+        """Iterative triangulation, bundle adjustment and self-calibration. Also the network's own model."""
         self.progress.start("adjustment")
-        options, photo_set = self.options.adjustment, _rescaled(photos.photo_set, estimate.focal_scale)
         seen = np.bincount(sample.image, minlength=len(photo_set)) > 0
-        registration = Registration(photo_set, estimate.poses, seen)
+        registration = Registration(_rescaled(photo_set, estimate.focal_scale), estimate.poses, seen)
         start = registration.with_points(sample, estimate.points, estimate.kept)
-        if options.method != "rounds":
-            return adjust_as_in_paper(start, robust=options.method == "paper")
-        refinement = Refinement(options, self.seed, self.progress)
-        registration = refinement.tighten(refinement.polish(registration, start), tracks)
-        chained_all = graph.agreeing.counts.sum() >= _COMPLETE_SHARE * photos.matches.counts.sum()
-        if photos.tracks is None and not (chained_all and registration.placed.all()):
-            fitting = matches_that_fit(
-                photos.matches,
-                registration.photo_set,
-                registration.poses,
-                registration.placed,
-                options.max_error_px,
-            )
-            tracks = chain_tracks(fitting, self.options.chaining)
-        return refinement.finish(registration, tracks)
+        if self.options.adjustment.method == "rounds":
+            refinement = self._refinement()
+            registration = refinement.tighten(refinement.polish(registration, start), tracks)
+        return registration, start
+
+    def complete_tracks(self, draft: Draft) -> Tracks:
+        """Chain again from every match that the poses bear out, if the view graph left out many."""
+        matches, registration = draft.photos.matches, draft.registration
+        chained_all = draft.graph.agreeing.counts.sum() >= _COMPLETE_SHARE * matches.counts.sum()
+        if draft.photos.tracks is not None or (chained_all and registration.placed.all()):
+            return draft.tracks
+        limit_px = self.options.adjustment.max_error_px
+        fitting = matches_that_fit(
+            matches, registration.photo_set, registration.poses, registration.placed, limit_px
+        )
+        return chain_tracks(fitting, self.options.chaining)
+
+    def _refinement(self) -> Refinement:
+        return Refinement(self.options.adjustment, self.seed, self.progress, revise_cameras)
 
 
 def _rescaled(photo_set: PhotoSet, focal_scale: Floats) -> PhotoSet:

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from resfm_cli.calibration.focal_lengths import estimate_focal_lengths
+from resfm_cli.calibration.self_calibration import with_focal_priors
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.mapper.global_mapper import GlobalMapper
-from resfm_cli.mapper.retries import best_solution
+from resfm_cli.mapper.second_opinions import best_solution
 from resfm_cli.mapper.solution import MIN_MODEL_PHOTOS, Mapping
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.tracking.motion import is_pure_rotation
@@ -17,7 +18,7 @@ _PURE_ROTATION_PX = 1.5  # A pure rotation explains a panorama's matches to with
 
 
 def map_scene(scene: MatchedPhotos, mapper: GlobalMapper) -> Mapping:
-    scene = with_focal_lengths(scene, mapper)
+    scene = with_focal_lengths(replace(scene, photo_set=with_focal_priors(scene.photo_set)), mapper)
     solutions, pure_rotation = [], np.zeros(0, np.int64)
     notes: list[str] = []
     waiting = _components(scene, np.arange(len(scene.photo_set)))

@@ -1,11 +1,16 @@
 """What the mapper returns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+from resfm_cli.adjustment.registration import Registration
+from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.tracks import Tracks
+from resfm_cli.scene.view_graph import ViewGraph
 from resfm_cli.util.arrays import Bools, Floats, Ints
 from resfm_cli.verdict.judgement import Judgement
+from resfm_cli.verdict.support_score import three_view_support
 
 MIN_MODEL_PHOTOS = 3
 
@@ -18,6 +23,23 @@ class Classification:
     observations: Tracks
     removed: Bools
     losses: Floats
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A solution before its last adjustment."""
+
+    photos: MatchedPhotos  # With the cameras that it started from.
+    graph: ViewGraph
+    tracks: Tracks
+    classification: Classification
+    start: Model | None  # The network's own cameras and points.
+    registration: Registration
+
+    @cached_property
+    def support(self) -> float:
+        seen, structure = self.registration.triangulated(self.tracks, 4.0)
+        return three_view_support(self.registration.with_points(seen, structure.points, structure.inlier))
 
 
 @dataclass(frozen=True)

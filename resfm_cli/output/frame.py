@@ -3,6 +3,7 @@
 import numpy as np
 
 from resfm_cli.estimators.georeference import Fixes, fit_fixes, gps_fixes, moved_to
+from resfm_cli.estimators.gps_priors import gps_bend
 from resfm_cli.geometry.poses import Similarity
 from resfm_cli.output.report import FrameReport
 from resfm_cli.output.vertical import find_vertical, shown_axes
@@ -22,7 +23,10 @@ def natural_frame(model: Model) -> tuple[Model, FrameReport]:
     model = model.transformed(to_metres)
     residual_m = float(np.median(_distances_m(model.poses.centres[fixes.images], fixes)))
     origin, to_origin = moved_to(fixes, _middle(model))
-    return model.transformed(to_origin), FrameReport("gps", origin, len(fixes.images), residual_m)
+    bend = gps_bend(model)
+    bend_m = float(np.hypot(bend.level_m, bend.height_m)) if bend else None
+    report = FrameReport("gps", origin, len(fixes.images), residual_m, bend_m, fixes.altitude_step_m)
+    return model.transformed(to_origin), report
 
 
 def gps_distances_m(model: Model) -> Floats:

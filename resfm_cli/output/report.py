@@ -16,6 +16,9 @@ class PhotoReport:
     mean_error_px: float | None = None
     reason: Reason | None = None  # Why it is in no model.
     copy_of: str | None = None
+    # Standard deviations of its pose within its model. The position's is a share of the cameras' spread.
+    rotation_uncertainty_deg: float | None = None
+    position_uncertainty: float | None = None
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,10 @@ class CameraReport:
     focal_px: float
     focal_source: str
     photos: int
+    params: list[float] = field(default_factory=list)  # In COLMAP's order.
+    refined: list[str] = field(default_factory=list)  # The terms that were free, such as "focal" and "k1".
+    focal_uncertainty: float | None = None  # A standard deviation, as a share.
+    choices: list[str] = field(default_factory=list)  # Why it is not the usual lens, or is not shared.
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,8 @@ class FrameReport:
     origin: tuple[float, float, float] | None = None  # Degrees north, degrees east, metres.
     gps_photos: int = 0
     gps_residual_m: float | None = None  # The median distance between camera and fix.
+    gps_bend_m: float | None = None  # The RMS of the part of those offsets that is a smooth bend.
+    altitude_step_m: float = 0.0  # Between flights; the later ones were brought to the first.
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """Give the mapper a run's threads and cache, of which it knows nothing itself."""
 
 import hashlib
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from importlib import import_module
+from threading import Lock
 
-from resfm_cli.context.networks import Estimator
+from resfm_cli.context.networks import Estimator, LocalNetwork
 from resfm_cli.context.runtime import Run
 from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.mapping import map_scene
@@ -34,6 +36,10 @@ class _CachedNetwork:
     def __init__(self, network: Estimator, run: Run, weights_hash: str) -> None:
         self._network, self._run, self._weights_hash = network, run, weights_hash
         self._device: str | None = None
+        # Second opinions ask from several threads, and torch's process answers one at a time.
+        self._turn: AbstractContextManager[object] = (
+            nullcontext() if isinstance(network, LocalNetwork) else Lock()
+        )
 
     def start(self) -> object:
         return self._network.start()
@@ -44,10 +50,11 @@ class _CachedNetwork:
     def estimate(self, problem: Problem, options: NetworkOptions, progress: Progress) -> Estimate:
         self._run.prefetcher.begin()  # From here on the mapper leaves cores idle.
         import_module("resfm_cli.util.native")  # pycolmap loads now, in case torch still does.
-        estimate, self._device = self._run.cached(
-            ("network", problem, options, self._weights_hash),
-            lambda: (self._network.estimate(problem, options, progress), self._network.device()),
-        )
+        with self._turn:
+            estimate, self._device = self._run.cached(
+                ("network", problem, options, self._weights_hash),
+                lambda: (self._network.estimate(problem, options, progress), self._network.device()),
+            )
         return estimate
 
     def close(self) -> None:

@@ -1,5 +1,7 @@
 """Turn what the stages found into a verdict on the run and the parts of its report."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from resfm_cli.frontend.sources import Source
@@ -8,6 +10,7 @@ from resfm_cli.output.report import CameraReport, FrameReport, ModelReport, Netw
 from resfm_cli.pipeline.diagnosis import why_no_model, why_not_placed
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.reasons import Reason, Verdict
+from resfm_cli.util.arrays import group_indices
 
 _DOUBTFUL_SHARE = 0.5
 _SEE_PHOTOS = "The report says for each photo why it was left out."
@@ -37,12 +40,22 @@ def run_verdict(
 
 def model_report(number: int, solution: Solution, frame: FrameReport) -> ModelReport:
     model = solution.model
-    uses = np.bincount(model.photo_set.camera_index)
     cameras = [
         CameraReport(
-            camera.model, camera.width, camera.height, float(camera.focal_px), camera.focal_source, int(count)
+            model=camera.model,
+            width=camera.width,
+            height=camera.height,
+            focal_px=float(camera.focal_px),
+            focal_source=camera.focal_source,
+            photos=len(images),
+            params=[float(each) for each in camera.params],
+            refined=list(camera.free_terms),
+            focal_uncertainty=_uncertainty(solution, "focal", images[0]),
+            choices=list(camera.choice.reasons),
         )
-        for camera, count in zip(model.photo_set.cameras, uses, strict=True)
+        for camera, (_, images) in zip(
+            model.photo_set.cameras, group_indices(model.photo_set.camera_index), strict=True
+        )
     ]
     return ModelReport(
         path=f"sparse/{number}",
@@ -60,12 +73,19 @@ def model_report(number: int, solution: Solution, frame: FrameReport) -> ModelRe
 def photo_reports(
     source: Source, mapping: Mapping, written: list[Solution], run_reasons: list[Reason]
 ) -> list[PhotoReport]:
-    found: dict[int, tuple[int, int, float]] = {}
+    found: dict[int, PhotoReport] = {}
     for number, solution in enumerate(written):
         image, size = solution.model.observations.image, len(solution.images)
         counts, sums = np.bincount(image, minlength=size), np.bincount(image, solution.model.errors_px, size)
-        for index, count, total in zip(solution.images.tolist(), counts.tolist(), sums.tolist(), strict=True):
-            found[index] = number, count, total / max(count, 1)
+        for place, index in enumerate(solution.images.tolist()):
+            found[index] = PhotoReport(
+                name="",
+                model=number,
+                observations=int(counts[place]),
+                mean_error_px=float(sums[place] / max(counts[place], 1)),
+                rotation_uncertainty_deg=_uncertainty(solution, "rotation_deg", place),
+                position_uncertainty=_uncertainty(solution, "position", place),
+            )
     reports = []
     for index, (photo, reason) in enumerate(
         zip(source.photo_set.photos, why_not_placed(source, mapping, run_reasons), strict=True)
@@ -73,13 +93,20 @@ def photo_reports(
         for name in (photo.name, *photo.copies):
             copy_of = None if name == photo.name else photo.name
             if index in found:
-                reports.append(PhotoReport(name, *found[index], copy_of=copy_of))
+                reports.append(replace(found[index], name=name, copy_of=copy_of))
             else:
                 reports.append(PhotoReport(name, None, reason=reason, copy_of=copy_of))
     return reports + [
         PhotoReport(each.name, None, reason=Reason("skipped", each.reason, each.remedy))
         for each in source.skipped
     ]
+
+
+def _uncertainty(solution: Solution, name: str, image: int) -> float | None:
+    """None where it is unbounded."""
+    uncertainty = solution.judgement.uncertainty
+    value = float(getattr(uncertainty, name)[image]) if uncertainty else np.inf
+    return value if np.isfinite(value) else None
 
 
 def network_report(classification: Classification) -> NetworkReport:

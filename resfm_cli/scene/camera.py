@@ -1,6 +1,6 @@
 """A camera's calibration, in COLMAP's models. The first pixel's centre is (0.5, 0.5)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,28 +10,44 @@ from resfm_cli.util.arrays import Floats, unit
 
 class CameraModel(NamedTuple):
     id: int
-    focal_count: int  # Parameters are the focal lengths, then cx and cy, then distortion.
-    param_count: int
+    focal_count: int  # Parameters are the focal lengths, then cx and cy, then these terms.
+    distortion_terms: tuple[str, ...] = ()
+
+    @property
+    def param_count(self) -> int:
+        return self.focal_count + 2 + len(self.distortion_terms)
 
 
 # The models that every reader of COLMAP's files knows.
 CAMERA_MODELS = {
-    "SIMPLE_PINHOLE": CameraModel(0, 1, 3),
-    "PINHOLE": CameraModel(1, 2, 4),
-    "SIMPLE_RADIAL": CameraModel(2, 1, 4),
-    "RADIAL": CameraModel(3, 1, 5),
-    "OPENCV": CameraModel(4, 2, 8),
-    "OPENCV_FISHEYE": CameraModel(5, 2, 8),
-    "FULL_OPENCV": CameraModel(6, 2, 12),
-    "FOV": CameraModel(7, 2, 5),
-    "SIMPLE_RADIAL_FISHEYE": CameraModel(8, 1, 4),
-    "RADIAL_FISHEYE": CameraModel(9, 1, 5),
-    "THIN_PRISM_FISHEYE": CameraModel(10, 2, 12),
+    "SIMPLE_PINHOLE": CameraModel(0, 1),
+    "PINHOLE": CameraModel(1, 2),
+    "SIMPLE_RADIAL": CameraModel(2, 1, ("k1",)),
+    "RADIAL": CameraModel(3, 1, ("k1", "k2")),
+    "OPENCV": CameraModel(4, 2, ("k1", "k2", "p1", "p2")),
+    "OPENCV_FISHEYE": CameraModel(5, 2, ("k1", "k2", "k3", "k4")),
+    "FULL_OPENCV": CameraModel(6, 2, ("k1", "k2", "p1", "p2", "k3", "d1", "d2", "d3")),
+    "FOV": CameraModel(7, 2, ("omega",)),
+    "SIMPLE_RADIAL_FISHEYE": CameraModel(8, 1, ("k1",)),
+    "RADIAL_FISHEYE": CameraModel(9, 1, ("k1", "k2")),
+    "THIN_PRISM_FISHEYE": CameraModel(10, 2, ("k1", "k2", "p1", "p2", "k3", "k4", "sx1", "sy1")),
 }
 
 # Where the focal length came from. "intrinsics" is held fixed; all others are refined.
 # "guess" stands in until the pairs have given an estimate.
 FocalSource = Literal["intrinsics", "flag", "exif", "database", "pairs", "guess"]
+
+
+@dataclass(frozen=True)
+class LensChoice:
+    """What the user has settled about a camera, and what self-calibration has."""
+
+    model_given: bool = False
+    sharing_settled: bool = False
+    prior_focal_px: float | None = None
+    terms: tuple[str, ...] | None = None  # Those to refine. None means COLMAP's choice: all but cx and cy.
+    body: str = ""  # Cameras with the same non-empty label share all but the focal length, as in a zoom.
+    reasons: tuple[str, ...] = ()  # For the user.
 
 
 @dataclass(frozen=True)
@@ -44,21 +60,32 @@ class Camera:
     # Cameras with the same non-empty label share focal length and distortion, as upright and
     # sideways shots of one device do.
     lens: str = ""
+    choice: LensChoice = field(default=LensChoice(), compare=False)  # No file holds this.
 
     @staticmethod
     def centred(
         model: str, width: int, height: int, focal_px: float, source: FocalSource, lens: str = ""
     ) -> "Camera":
         """A camera without distortion whose principal point is the photo's centre."""
-        _, focal_count, param_count = CAMERA_MODELS[model]
+        _, focal_count, terms = CAMERA_MODELS[model]
         # FOV has no gradient at exactly zero.
-        distortion = (1e-2 if model == "FOV" else 0.0,) * (param_count - focal_count - 2)
+        distortion = (1e-2 if model == "FOV" else 0.0,) * len(terms)
         params = (float(focal_px),) * focal_count + (width / 2, height / 2) + distortion
         return Camera(model, width, height, params, source, lens)
 
     @property
     def fixed(self) -> bool:
         return self.focal_source == "intrinsics"
+
+    @property
+    def free_terms(self) -> tuple[str, ...]:
+        """What adjustment refines."""
+        if self.fixed:
+            return ()
+        if self.choice.terms is not None:
+            return self.choice.terms
+        _, focal_count, distortion = CAMERA_MODELS[self.model]
+        return ("focal", "aspect")[:focal_count] + distortion
 
     @property
     def fisheye(self) -> bool:
@@ -89,6 +116,11 @@ class Camera:
         count, scale = CAMERA_MODELS[self.model].focal_count, float(focal_px) / self.focal_px
         params = tuple(focal * scale for focal in self.params[:count]) + self.params[count:]
         return replace(self, params=params, focal_source=source or self.focal_source)
+
+    def choosing(self, reason: str = "", **changes: Any) -> "Camera":
+        """With these fields of its choice changed."""
+        reasons = self.choice.reasons + (reason,) * bool(reason)
+        return replace(self, choice=replace(self.choice, **{"reasons": reasons, **changes}))
 
     def normalise(self, xy: Floats) -> Floats:
         """Pixels to undistorted points on the plane z = 1, for pictures. Geometry uses `rays`."""

@@ -16,6 +16,11 @@ _MAX_WORDS = 16
 
 def chain_tracks(matches: Matches, options: ChainOptions) -> Tracks:
     """Where links conflict, those of the pairs with more matches win."""
+    return chain_keypoints(matches, options)[0]
+
+
+def chain_keypoints(matches: Matches, options: ChainOptions) -> tuple[Tracks, Ints]:
+    """The tracks, and each observation's number among the keypoints of all photos."""
     sizes = np.array([len(keypoints) for keypoints in matches.keypoints])
     image, offset = np.arange(len(sizes)).repeat(sizes), starts_of(sizes).astype(np.int32)
     pairs = sorted(matches.pairs, key=lambda pair: -len(pair.keypoints))
@@ -32,7 +37,9 @@ def chain_tracks(matches: Matches, options: ChainOptions) -> Tracks:
 
     nodes = np.flatnonzero(np.bincount(group, minlength=1)[group] >= options.min_views)
     nodes = nodes[np.argsort(group[nodes], kind="stable")]
-    return Tracks(image[nodes], group[nodes], np.vstack(matches.keypoints).take(nodes, 0)).renumbered()[0]
+    return Tracks(image[nodes], group[nodes], np.vstack(matches.keypoints).take(nodes, 0)).renumbered()[
+        0
+    ], nodes
 
 
 def _untangle(links: list[Ints], tangled: Bools, photo: Ints) -> Ints:

@@ -15,6 +15,8 @@ def matches_that_fit(
     """The matches that the poses bear out, and all those of photos that have no pose to judge by."""
     rays = [
         (photo_set.camera_of(image).rays(xy) @ poses.rotation[image]).astype(np.float32)
+        if placed[image]
+        else xy
         for image, xy in enumerate(matches.keypoints)
     ]
     limit = max_error_px * photo_set.pixel_scale / photo_set.focal_px

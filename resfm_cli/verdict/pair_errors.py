@@ -8,6 +8,7 @@ from resfm_cli.scene.model import Model
 from resfm_cli.util.arrays import Floats, Ints, dot, median_by, spaced_indices, unit
 
 SAMPLE = 40
+_CELLS = 24  # Along the long side.
 
 
 def pair_errors_px(model: Model, matches: Matches) -> Floats:
@@ -18,6 +19,17 @@ def pair_errors_px(model: Model, matches: Matches) -> Floats:
     baseline = unit(poses.centres[second] - poses.centres[first])
     errors = ray_errors(poses.to_world(first, here), poses.to_world(second, there), baseline)
     return median_by(pair, np.nan_to_num(errors, nan=np.inf), len(matches.pairs)) / _pixel(model, matches)
+
+
+def pair_coverage(model: Model, matches: Matches) -> Floats:
+    """About the area that each pair's matches cover. A repeated pattern gives many matches in a small one."""
+    coverage = np.zeros(len(matches.pairs))
+    for index, pair in enumerate(matches.pairs):
+        sample = pair._replace(keypoints=pair.keypoints[spaced_indices(len(pair.keypoints), 300)])
+        cell_px = model.photo_set.camera_of(pair.first).long_side / _CELLS
+        cells = (matches.pixels(sample)[0] / cell_px).astype(np.int64) @ [1, 2 * _CELLS]
+        coverage[index] = np.count_nonzero(np.bincount(np.abs(cells)))
+    return coverage
 
 
 def own_errors_px(model: Model, matches: Matches, pairs: Ints) -> Floats:

@@ -10,7 +10,7 @@ from resfm_cli.adjustment.pnp import register_photos
 from resfm_cli.adjustment.refinement import Refinement
 from resfm_cli.adjustment.registration import Registration
 from resfm_cli.adjustment.support import rigid_photos, uncertain_photos
-from resfm_cli.estimators.bundle.ceres import adjust_bundle
+from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.options import Adjusted, BundleOptions, BundleSummary
 from resfm_cli.geometry.poses import Poses
 from resfm_cli.scene.camera import Camera

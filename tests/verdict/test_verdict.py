@@ -6,7 +6,7 @@ import pytest
 from resfm_cli.adjustment.options import AdjustmentOptions
 from resfm_cli.adjustment.refinement import Refinement
 from resfm_cli.adjustment.registration import Registration
-from resfm_cli.estimators.bundle.ceres import adjust_bundle
+from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.geometry.poses import Poses, Similarity, from_rotation_vector
 from resfm_cli.scene.matches import Matches

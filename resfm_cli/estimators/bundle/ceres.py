@@ -21,7 +21,7 @@ _DENSE_UP_TO_PHOTOS, _SPARSE_UP_TO_PHOTOS = 200, 4000
 _MIN_OBSERVATIONS_TO_CALIBRATE = 30
 
 
-def adjust_bundle(model: Model, solve: BundleOptions) -> Adjusted:
+def adjust_with_ceres(model: Model, solve: BundleOptions) -> Adjusted:
     """Refine poses, points and every calibration that is not fixed."""
     from resfm_cli.util.native import pycolmap
 
@@ -68,7 +68,11 @@ def adjust_bundle(model: Model, solve: BundleOptions) -> Adjusted:
 
 
 def _options(pycolmap: Any, solve: BundleOptions, photo_set: PhotoSet) -> Any:
-    options = pycolmap.BundleAdjustmentOptions(print_summary=False, refine_extra_params=solve.distortion)
+    options = pycolmap.BundleAdjustmentOptions(
+        print_summary=False,
+        refine_focal_length=solve.intrinsics != "none",
+        refine_extra_params=solve.intrinsics == "all",
+    )
     ceres = options.ceres
     ceres.loss_function_type = solve.loss
     ceres.loss_function_scale = solve.loss_scale_px * float(np.median(photo_set.pixel_scale))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from resfm_cli.scene.model import Model
+from resfm_cli.util.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -12,7 +13,18 @@ class BundleOptions:
     loss_scale_px: float = 1.0
     iterations: int = 20
     tolerance: float = 1e-3  # Stop when the cost falls by a smaller share.
-    distortion: bool = True
+    intrinsics: Literal["all", "focal", "none"] = "all"  # Which of the cameras' free terms to refine.
+    # The noise that the observations are credited with against priors. It is about three times what they
+    # show, since their errors are not independent. 0 turns the priors off.
+    noise_px: float = 1.0
+
+
+class PositionPriors(NamedTuple):
+    """Where some cameras should be, in the model's frame."""
+
+    images: Ints
+    centres: Floats
+    whitening: Floats  # (images, 3, 3) takes an offset to standard deviations.
 
 
 @dataclass(frozen=True)

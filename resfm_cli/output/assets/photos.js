@@ -7,7 +7,12 @@ const COLUMNS = [
   { title: "Status", compare: (a, b) => (a.model ?? -1) - (b.model ?? -1) },
   { title: "Observations", className: "number", compare: (a, b) => a.observations - b.observations },
   { title: "Mean error", className: "number", compare: (a, b) => (a.mean_error_px ?? -1) - (b.mean_error_px ?? -1) },
+  { title: "Uncertainty", className: "number", compare: (a, b) => (a.position_uncertainty ?? -1) - (b.position_uncertainty ?? -1) },
 ];
+
+function describeUncertainty({ rotation_uncertainty_deg: degrees, position_uncertainty: share }) {
+  return degrees == null || share == null ? "Unbounded" : `±${degrees.toFixed(2)}°, ±${(100 * share).toFixed(2)} %`;
+}
 
 function photoRow(photo) {
   const placed = photo.model != null;
@@ -20,7 +25,9 @@ function photoRow(photo) {
     element("td", {}, element("span", { className: `tag ${tone}` }, status),
       ...remarks.filter(Boolean).map((remark) => element("small", {}, remark))),
     element("td", { className: "number" }, placed ? count(photo.observations) : ""),
-    element("td", { className: "number" }, placed ? fixed(photo.mean_error_px, 2, "px") : ""));
+    element("td", { className: "number" }, placed ? fixed(photo.mean_error_px, 2, "px") : ""),
+    element("td", { className: "number", title: "Of its rotation, and of its position as a share of the cameras' spread" },
+      placed ? describeUncertainty(photo) : ""));
   if (placed && data.clouds[photo.model] && window.Plotly) {
     row.tabIndex = 0;
     row.onclick = () => showInViewer(photo);

@@ -45,10 +45,12 @@ function showAdvice() {
   }
 }
 
-function describeFrame({ source, origin, gps_photos: fixes }) {
+function describeFrame({ source, origin, gps_photos: fixes, gps_bend_m: bend, altitude_step_m: step }) {
   if (source === "gps") {
     const height = origin[2] == null ? "" : `, ${fixed(origin[2], 1, "m")}`;
-    return `Metres east, north and up from ${origin[0].toFixed(6)}°, ${origin[1].toFixed(6)}°${height}, by ${count(fixes)} GPS fixes`;
+    const remarks = (bend == null ? "" : `. A smooth bend of ${fixed(bend, 1, "m")} remains`) +
+      (step ? `. A step of ${fixed(step, 1, "m")} in altitude between flights was taken out` : "");
+    return `Metres east, north and up from ${origin[0].toFixed(6)}°, ${origin[1].toFixed(6)}°${height}, by ${count(fixes)} GPS fixes${remarks}`;
   }
   return "Upright by the cameras, at an arbitrary scale" + (fixes ? `. The ${count(fixes)} GPS fixes were too close or too noisy to use` : "");
 }
@@ -72,9 +74,12 @@ function showDetails() {
   const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
   const body = element("tbody", {});
   for (const camera of cameras) {
-    const focal = fixed(camera.focal_px, 1, "px");
-    body.append(row("td", [camera.model, `${camera.width} × ${camera.height}`, focal, camera.focal_source, count(camera.photos)]));
+    const doubt = camera.focal_uncertainty ? ` ± ${(100 * camera.focal_uncertainty).toFixed(1)} %` : "";
+    const focal = fixed(camera.focal_px, 1, "px") + doubt;
+    body.append(row("td", [camera.model, `${camera.width} × ${camera.height}`, focal, camera.focal_source, camera.refined.join(", "), count(camera.photos)]));
   }
-  const head = element("thead", {}, row("th", ["Model", "Size", "Focal length", "From", "Photos"]));
-  card(find("#details"), "Cameras", null, element("div", { className: "scroll" }, element("table", {}, head, body)));
+  const choices = [...new Set(cameras.flatMap((camera) => camera.choices))];
+  const why = choices.length ? `Chosen from the photos: ${choices.join("; ")}.` : null;
+  const head = element("thead", {}, row("th", ["Model", "Size", "Focal length", "From", "Refined", "Photos"]));
+  card(find("#details"), "Cameras", why, element("div", { className: "scroll" }, element("table", {}, head, body)));
 }

@@ -1,0 +1,59 @@
+"""Which column of the reduced camera system each pose and intrinsic term has."""
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from resfm_cli.estimators.bundle.projection import DISTORTION_TERMS, TERMS
+from resfm_cli.geometry.graphs import adjacency
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Ints
+
+_MIN_OBSERVATIONS_TO_CALIBRATE = 30
+_DENSE_UP_TO = 900  # Unknowns.
+_OF_THE_LENS = np.isin(TERMS, ("focal", *DISTORTION_TERMS))  # Upright and sideways shots share these.
+HELD = -1
+
+
+class Unknowns:
+    """Each photo has a rotation (3), a centre (3), and the `terms` of its camera.
+
+    The first `banded` columns are single photos' own, in an order that keeps their matrix banded. The
+    shared ones follow.
+    """
+
+    def __init__(self, photo_set: PhotoSet, seen: Ints, edges: Ints, intrinsics: str) -> None:
+        """`seen` counts each photo's observations, and `edges` are the photos that share points."""
+        photos, cameras, camera = len(photo_set), len(photo_set.cameras), photo_set.camera_index
+        lens = np.arange(cameras)
+        lens[camera] = photo_set.lens_index
+        free = np.array([[term in each.free_terms for term in TERMS] for each in photo_set.cameras])
+        free[:, {"none": 0, "focal": 1, "all": len(TERMS)}[intrinsics] :] = False
+        first: dict[str | int, int] = {}
+        body = np.array(
+            [first.setdefault(each.choice.body or n, n) for n, each in enumerate(photo_set.cameras)]
+        )
+        owner = np.where(_OF_THE_LENS, lens[:, None], np.arange(cameras)[:, None])
+        zooms = np.bincount(body)[body] > 1
+        owner[zooms, 1:] = body[zooms, None]
+        for term, owners in enumerate(owner.T):
+            free[:, term] &= (
+                np.bincount(owners[camera], seen, cameras)[owners] >= _MIN_OBSERVATIONS_TO_CALIBRATE
+            )
+        self.observations_per_lens = float(seen.sum() / len(np.unique(photo_set.lens_index)))
+        used = np.flatnonzero(free.any(axis=0))
+        self.terms = [TERMS[term] for term in used]
+
+        term_name = np.where(free, 6 * photos + owner * len(TERMS) + np.arange(len(TERMS)), HELD)
+        pose_name = np.where(seen[:, None] > 0, np.arange(6 * photos).reshape(-1, 6), HELD)
+        names = np.hstack([pose_name, term_name[camera][:, used]])
+        users = np.bincount(names[names != HELD], minlength=6 * photos + free.size)
+        self.count = int(np.count_nonzero(users))
+        own = np.zeros(0, np.int64)
+        if self.count > _DENSE_UP_TO:
+            own = names[csgraph.reverse_cuthill_mckee(adjacency(edges, photos))].ravel()
+            own = own[(own != HELD) & (users[own] == 1)]
+        self.banded = len(own)
+        column = np.full(len(users) + 1, HELD)
+        column[np.append(own, np.setdiff1d(np.flatnonzero(users), own))] = np.arange(self.count)
+        self.of_photo: Ints = column[names]  # (photos, 6 + terms)
+        self.of_camera: Ints = column[term_name]  # (cameras, TERMS)

@@ -1,0 +1,153 @@
+"""Solve a component again in independent ways while its model is in doubt, and let the evidence choose."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+from resfm_cli.calibration.sharing import may_split, with_own_focals
+from resfm_cli.mapper.global_mapper import GlobalMapper
+from resfm_cli.mapper.restarts import with_found_lenses
+from resfm_cli.mapper.solution import Solution
+from resfm_cli.scene.matched_photos import MatchedPhotos
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.progress import SILENT
+from resfm_cli.verdict.agreement import agree, disagreement
+from resfm_cli.verdict.judgement import with_finding
+
+_STARTS = (0.6, 2.4, 1.2)  # Focal lengths in long sides, of which one is near enough to any lens.
+_ZOOM_START, _LONG_FOCAL = 1.2, 3.0
+_ALL_WAYS_UP_TO_PHOTOS, _WAYS_OF_LARGE_SCENES = 300, 4
+_AT_ONCE = 2  # Not the number of threads, on which the model must not depend.
+_CLEAN_SHARE = 0.97  # Of the verified matches. A model that explains fewer gets a second opinion.
+_CLEARLY_BETTER, _RIVAL = 1.01, 0.97  # Ratios of support.
+_ZOOM_DISCOUNT = 0.98
+_DOUBT_DISCOUNT = {"good": 1.0, "doubtful": 0.9, "failed": 0.3}
+
+
+class Opinion(NamedTuple):
+    way: str
+    solve: Callable[[], Solution | None]
+
+
+def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str]) -> Solution | None:
+    best = mapper.solve(photos)
+    if not mapper.options.retry or (best and _beyond_doubt(best, photos)):
+        return best
+    mapper.progress.start("second opinion")
+    solutions, best_way = [best] if best else [], ""
+    opinions = _opinions(photos, replace(mapper, parallel_map=map, progress=SILENT), lambda: best)
+    if len(photos.photo_set) > _ALL_WAYS_UP_TO_PHOTOS:
+        opinions = islice(opinions, _WAYS_OF_LARGE_SCENES)
+    while batch := list(islice(opinions, _AT_ONCE)):
+        for opinion, other in zip(batch, mapper.parallel_map(lambda each: each.solve(), batch), strict=True):
+            mapper.progress.advance()
+            solutions += [other] if other else []
+            if other and (best is None or _merit(other) > _CLEARLY_BETTER * _merit(best)):
+                best, best_way = other, opinion.way
+        if best and _confirmed(best, solutions):
+            break
+    if best is None:
+        return None
+    if best_way:
+        notes.append(
+            f"The first try at {len(photos.photo_set)} photos was in doubt; solving {best_way} did better."
+        )
+    rivals = [each.model for each in solutions if each is not best and _is_rival(each, best)]
+    return replace(best, judgement=with_finding(best.judgement, disagreement(best.model, rivals)))
+
+
+def _beyond_doubt(solution: Solution, photos: MatchedPhotos) -> bool:
+    judgement = solution.judgement
+    return (
+        judgement.verdict == "good"
+        and not (judgement.fragile or _may_hide_zoom(solution))
+        and len(solution.images) >= 0.95 * len(photos.photo_set)
+        and judgement.explained_share >= _CLEAN_SHARE
+    )
+
+
+def _merit(solution: Solution) -> float:
+    """Focal lengths of their own let photos fit a little better anywhere, so they must earn more."""
+    zooms = any(camera.choice.body for camera in solution.model.photo_set.cameras)
+    return (
+        solution.judgement.support
+        * _DOUBT_DISCOUNT[solution.judgement.verdict]
+        * (_ZOOM_DISCOUNT if zooms else 1)
+    )
+
+
+def _is_rival(other: Solution, best: Solution) -> bool:
+    return _merit(other) >= _RIVAL * _merit(best)
+
+
+def _confirmed(best: Solution, solutions: list[Solution]) -> bool:
+    """Another way came to the same model: once if it is good, and twice if it is not."""
+    same = sum(
+        each is not best
+        and each.judgement.support >= _RIVAL * best.judgement.support
+        and agree(best.model, each.model)
+        for each in solutions
+    )
+    return same >= (1 if best.judgement.verdict == "good" else 2)
+
+
+def _opinions(
+    photos: MatchedPhotos, mapper: GlobalMapper, best: Callable[[], Solution | None]
+) -> Iterator[Opinion]:
+    """Each is made when it is wanted, so that it can start from the `best` solution so far."""
+    options, photo_set = mapper.options, photos.photo_set
+    budget = options.network.observations_per_photo
+    longer = replace(
+        options.network,
+        passes=min(2 * options.network.passes, 100),
+        observations_per_photo=budget and 2 * budget,
+    )
+    again = replace(mapper, seed=mapper.seed + 1, options=replace(options, network=longer))
+
+    def found() -> PhotoSet:
+        solution = best()
+        return (
+            with_found_lenses(photo_set, solution.model.photo_set, solution.images) if solution else photo_set
+        )
+
+    def opinion(way: str, solver: GlobalMapper, start: PhotoSet) -> Opinion:
+        return Opinion(way, lambda: solver.solve(replace(photos, photo_set=start)))
+
+    def grown(rank: int) -> Opinion:
+        solution, start = best(), replace(photos, photo_set=found())
+        return Opinion(
+            "photo by photo", lambda: solution and mapper.solve_incrementally(start, solution, rank)
+        )
+
+    def from_focal(start: PhotoSet, focal: float) -> PhotoSet:
+        cameras = [each.with_focal(focal * each.long_side, "guess") for each in start.cameras]
+        return start.with_cameras([each.choosing(prior_focal_px=None) for each in cameras])
+
+    # With many cameras, each has its own estimate, and one start for all would be worse.
+    open_focal = len(photo_set.cameras) <= max(len(photo_set) // 3, 1) and not any(
+        camera.fixed or camera.focal_source == "flag" for camera in photo_set.cameras
+    )
+    zooming = opinion(
+        "with a focal length for each photo", mapper, from_focal(with_own_focals(photo_set), _ZOOM_START)
+    )
+    may_zoom = open_focal and all(map(may_split, photo_set.cameras))
+    zoom_first = may_zoom and ((first := best()) is None or _may_hide_zoom(first))
+    yield from [zooming] * zoom_first
+    yield grown(0)
+    yield opinion("from the strongest pairs alone", replace(again, strongest_only=True), found())
+    yield opinion("with more observations and passes", again, found())
+    yield grown(3)
+    for focal in _STARTS if open_focal else ():
+        yield opinion("from another focal length", mapper, from_focal(photo_set, focal))
+    yield from [zooming] * (may_zoom and not zoom_first)
+
+
+def _may_hide_zoom(solution: Solution) -> bool:
+    """One very long lens that moves to and fro looks much like a shorter one that zooms."""
+    cameras = solution.model.photo_set.cameras
+    return all(
+        each.focal_px > _LONG_FOCAL * each.long_side and not each.choice.prior_focal_px
+        for each in cameras
+        if not each.fixed
+    ) and not any(each.fixed for each in cameras)

@@ -1,0 +1,52 @@
+"""Checks that the parts of a model hang together, and that its rays meet at an angle."""
+
+import numpy as np
+
+from resfm_cli.estimators.triangulation import ray_spread_deg
+from resfm_cli.geometry.graphs import connected_components, maximum_spanning_forest
+from resfm_cli.scene.covisibility import shared_tracks
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.reasons import Finding, Reason
+from resfm_cli.scene.tracks import Tracks
+from resfm_cli.util.arrays import Bools
+
+WEAK_LINK_POINTS, _THIN_LINK_POINTS = 20, 40
+_DOUBTFUL_ANGLE_DEG = 1.5
+MORE_PHOTOS = "Add photos that overlap both sides, and reconstruct again."
+
+
+def crossing_points(tracks: Tracks, side: Bools) -> int:
+    inside = np.bincount(tracks.track, side[tracks.image])
+    return int(np.sum((inside > 0) & (inside < tracks.lengths)))
+
+
+def is_thinly_linked(model: Model) -> bool:
+    """Whether somewhere few points of three views, which alone pass the scale on, link the photos."""
+    tracks, size = model.observations, len(model.photo_set)
+    edges, shared = shared_tracks(tracks.take(tracks.lengths[tracks.track] >= 3), size)
+    linked = connected_components(edges[shared >= _THIN_LINK_POINTS], size)
+    return bool(np.count_nonzero(linked) >= max(2, size // 10))
+
+
+def weak_link(model: Model) -> Finding | None:
+    tracks, size = model.observations, len(model.photo_set)
+    edges, shared = shared_tracks(tracks, size)
+    tree = maximum_spanning_forest(edges, shared, size)
+    for cut in tree[shared[tree] < WEAK_LINK_POINTS]:
+        smaller = connected_components(edges[tree[tree != cut]], size) > 0
+        crossing = crossing_points(tracks, smaller)
+        if smaller.sum() >= max(3, size // 10) and crossing < WEAK_LINK_POINTS:
+            first, second = (model.photo_set.names[image] for image in edges[cut])
+            message = (
+                f"Only {crossing} points tie {smaller.sum()} photos to the rest, near {first} and {second}."
+            )
+            return Finding("doubtful", Reason("weak_link", message, MORE_PHOTOS))
+    return None
+
+
+def parallax(model: Model) -> Finding | None:
+    angle = float(np.median(ray_spread_deg(model.poses, model.points, model.observations)))
+    if angle >= _DOUBTFUL_ANGLE_DEG:
+        return None
+    message = f"The cameras are close together for the scene's distance: rays meet at a median {angle:.1f}°."
+    return Finding("doubtful", Reason("low_parallax", message, "Take a few steps sideways between photos."))

@@ -1,0 +1,100 @@
+"""Checks against evidence that the model did not choose: the verified pairs, as they were before it.
+
+A folded model can keep nearly all of its own observations at under a pixel.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from resfm_cli.geometry.epipolar import depths_along_first
+from resfm_cli.geometry.graphs import connected_components
+from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.model import Model
+from resfm_cli.scene.reasons import Finding, Reason
+from resfm_cli.util.arrays import Bools, Floats, Ints, group_indices, length, spaced_indices
+from resfm_cli.verdict.links import MORE_PHOTOS, WEAK_LINK_POINTS, crossing_points
+from resfm_cli.verdict.pair_errors import SAMPLE, own_errors_px
+
+_STRAINED_PX, _STRAINED_RATIO = 0.75, 4.0
+_STRONG_MATCHES = 100
+_DOUBTFUL_SHARE, _FAILED_SHARE = 0.10, 0.40
+_MISPLACED_SHARE, _FEW_MISPLACED = 0.55, 0.04  # Of one photo's matched area; of the photos.
+_SCALE_JUMP = np.log(1.15)
+
+
+def contradictions(
+    model: Model, matches: Matches, contradicted: Bools, tree: Ints, coverage: Floats
+) -> Finding | None:
+    """Look-alike sides give some false pairs, but seldom the strongest link between two groups of photos."""
+    counts = matches.counts
+    share = coverage[contradicted].sum() / coverage.sum()
+    backbone = tree[contradicted[tree] & (counts[tree] >= _STRONG_MATCHES)]
+    cut_off = np.sum(connected_components(matches.edges[~contradicted], len(model.photo_set)) > 0)
+    against = np.bincount(matches.edges.ravel(), (coverage * (contradicted - _MISPLACED_SHARE)).repeat(2))
+    misplaced = np.count_nonzero(against > 0) > _FEW_MISPLACED * len(model.photo_set)
+    if share < _DOUBTFUL_SHARE and not len(backbone) and not misplaced and not (share and cut_off >= 3):
+        return None
+    worst = np.flatnonzero(contradicted)[counts[contradicted].argmax()]
+    first, second = (model.photo_set.names[image] for image in matches.edges[worst])
+    message = (
+        f"The model contradicts {contradicted.sum()} of {len(counts)} verified pairs ({share:.0%} of the "
+        f"matched area), such as {first} and {second} with {counts[worst]} matches."
+    )
+    remedy = (
+        "Look for a fold in the report. Look-alike sides need photos that tell them apart; "
+        "moving things need masks."
+    )
+    return Finding(
+        "failed" if share > _FAILED_SHARE else "doubtful", Reason("contradicted_pairs", message, remedy)
+    )
+
+
+def strain(model: Model, matches: Matches, errors_px: Floats) -> Finding | None:
+    """A flat scene mirrored in depth fits every pair roughly, and none as well as the pair can be fitted."""
+    strong = np.flatnonzero(matches.counts >= SAMPLE)
+    strong = strong[spaced_indices(len(strong), 100)]
+    if len(strong) < 3 or (typical := np.median(errors_px[strong])) < _STRAINED_PX:
+        return None
+    ratio = np.median(errors_px[strong] / own_errors_px(model, matches, strong))
+    if ratio < _STRAINED_RATIO:
+        return None
+    message = f"The pairs fit the model to {typical:.1f} px, {ratio:.0f} times worse than they fit alone."
+    remedy = "Check the calibration and --camera-model. A flat scene needs photos from further angles."
+    return Finding("doubtful", Reason("contradicted_pairs", message, remedy))
+
+
+def scale_jumps(model: Model, matches: Matches, tree: Ints) -> Finding | None:
+    """Two pairs that share a photo must put its keypoints at one depth, which no single pair can show."""
+    edges, tracks = matches.edges[tree], model.observations
+    for image, links in group_indices(edges.ravel()):
+        depths = [(link, *_depths(model, matches, tree[link // 2], link % 2)) for link in links]
+        for (link, keypoints, depth), (other_link, other_keypoints, other_depth) in pairwise(depths):
+            _, here, there = np.intersect1d(keypoints, other_keypoints, True, return_indices=True)
+            jump = abs(np.median(np.log(depth[here] / other_depth[there]))) if len(here) >= 8 else 0
+            if jump <= _SCALE_JUMP:
+                continue
+            # A few wrong matches look like a jump too, but then many points still tie the two sides.
+            branch = connected_components(edges[(edges != image).all(axis=1)], len(model.photo_set))
+            around = tracks.take(tracks.image != image)
+            sides = (branch == branch[edges.ravel()[each ^ 1]] for each in (link, other_link))
+            if min(crossing_points(around, side) for side in sides) < max(WEAK_LINK_POINTS, 2 * len(here)):
+                message = f"The scale changes {np.exp(jump):.2f} times at {model.photo_set.names[image]}."
+                return Finding("doubtful", Reason("scale_jump", message, MORE_PHOTOS))
+    return None
+
+
+def _depths(model: Model, matches: Matches, index: int, side: int) -> tuple[Ints, Floats]:
+    """The keypoints of one photo of a pair that the pair gives a clear depth, and that depth."""
+    pair = matches.pairs[index]
+    images = (pair.first, pair.second)[:: 1 - 2 * side]
+    stride = len(matches.keypoints[images[0]]) // 2000 + 1
+    pair = pair._replace(keypoints=pair.keypoints[pair.keypoints[:, side] % stride == 0])
+    pixels = matches.pixels(pair)[:: 1 - 2 * side]
+    here, there = (
+        model.photo_set.camera_of(image).rays(xy) @ model.poses.rotation[image]
+        for image, xy in zip(images, pixels, strict=True)
+    )
+    depth = depths_along_first(here, there, model.poses.centres[images[1]] - model.poses.centres[images[0]])
+    clear = (depth > 0) & (length(here - there) > np.radians(1.5))
+    return pair.keypoints[clear, side], depth[clear]
