@@ -11,6 +11,7 @@ from resfm_cli.adjustment.refinement import Refinement
 from resfm_cli.adjustment.registration import Registration
 from resfm_cli.adjustment.support import rigid_photos, uncertain_photos
 from resfm_cli.estimators.bundle.adjuster import adjust_bundle
+from resfm_cli.estimators.bundle.ceres import adjust_with_ceres
 from resfm_cli.estimators.bundle.options import Adjusted, BundleOptions, BundleSummary
 from resfm_cli.geometry.poses import Poses
 from resfm_cli.scene.camera import Camera
@@ -23,7 +24,7 @@ from tests.support.stage_scenes import extent, generated, perturbed, seen_throug
 
 OPTIONS = AdjustmentOptions()
 EVERY = np.ones(10, bool)
-THOROUGH = BundleOptions(iterations=100, tolerance=1e-8)
+THOROUGH = BundleOptions(iterations=100, tolerance=1e-8, noise_px=0)  # Exact data need no priors.
 
 
 def adjust(photo_set, poses, tracks, placed=EVERY, seed=0):
@@ -75,7 +76,9 @@ def test_upright_and_sideways_shots_share_one_refined_lens():
     assert np.array([each.params for each in found]) == pytest.approx(
         np.array([e.params for e in true]), 0.01
     )
-    assert adjust_bundle(model, BundleOptions(distortion=False)).model.photo_set.cameras[0].distortion == (0,)
+    assert adjust_bundle(model, BundleOptions(intrinsics="focal")).model.photo_set.cameras[0].distortion == (
+        0,
+    )
 
 
 def test_a_photo_without_observations_keeps_its_pose():
@@ -207,10 +210,10 @@ def test_the_papers_steps_adjust_filter_and_adjust_again(monkeypatch):
     adjusted = []
 
     def recorded(model, solve):
-        adjusted.append((model, adjust_bundle(model, solve).model))
+        adjusted.append((model, adjust_with_ceres(model, solve).model))
         return Adjusted(adjusted[-1][1], BundleSummary())
 
-    monkeypatch.setattr(paper_steps, "adjust_bundle", recorded)
+    monkeypatch.setattr(paper_steps, "adjust_with_ceres", recorded)
     registration, model = adjust_as_in_paper(network_result(truth, scene.tracks), robust=True)
     (first, after_first), (second, _) = adjusted
     survivors = (after_first.point_errors_px <= 5) & (after_first.observations.lengths >= 3)

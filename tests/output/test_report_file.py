@@ -19,6 +19,14 @@ def read_text(tmp_path, text):
     return read_report(tmp_path)
 
 
+def without_additions(new, old):
+    if isinstance(old, dict):
+        return {key: without_additions(new[key], old[key]) for key in old}
+    if isinstance(old, list):
+        return [without_additions(*both) for both in zip(new, old, strict=True)]
+    return new
+
+
 def test_a_report_with_numpy_numbers_and_undecodable_names_comes_back_the_same(tmp_path):
     report = report_of(model_of(ring(4), np.eye(3)), unplaced=[PhotoReport("caf\udce9 写真.jpg", None)])
     write_report(report, tmp_path)
@@ -31,7 +39,17 @@ def test_version_1_opens_and_is_written_back_unchanged(tmp_path):
     assert report.models[0].frame.origin[:2] == (55.7, 13.2)
     assert math.isnan(report.models[0].frame.origin[2])
     write_report(report, tmp_path)
-    assert json.loads(V1).items() <= json.loads((tmp_path / "report.json").read_text()).items()
+    assert without_additions(
+        json.loads((tmp_path / "report.json").read_text()), json.loads(V1)
+    ) == json.loads(V1)
+
+
+def test_a_report_from_before_self_calibration_claims_no_choices_or_uncertainty(tmp_path):
+    report = read_text(tmp_path, V1)
+    camera, frame, photo = report.models[0].cameras[0], report.models[0].frame, report.photos[0]
+    assert (camera.params, camera.refined, camera.choices, camera.focal_uncertainty) == ([], [], [], None)
+    assert (frame.gps_bend_m, frame.altitude_step_m) == (None, 0)
+    assert (photo.rotation_uncertainty_deg, photo.position_uncertainty) == (None, None)
 
 
 def test_numbers_that_are_not_finite_become_null(tmp_path):

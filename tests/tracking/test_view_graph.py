@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from resfm_cli.calibration.focal_lengths import estimate_focal_lengths
+from resfm_cli.calibration.focal_lengths import USUAL_FOCAL, estimate_focal_lengths
 from resfm_cli.estimators.evaluation import rotation_errors_deg
 from resfm_cli.estimators.rotation_averaging import average_rotations, disagreement_deg
 from resfm_cli.geometry.graphs import connected_components
@@ -80,7 +80,9 @@ def test_only_guessed_focal_lengths_are_replaced():
 @pytest.mark.parametrize("shape", [{"depth": 0.0}, {"spread": 0.0}], ids=["plane", "panorama"])
 def test_pairs_that_say_nothing_leave_the_focal_length_a_guess(shape):
     truth = cloud(**shape)
-    assert estimate_focal_lengths(guessed(truth.photo_set), all_matches(truth)) == guessed(truth.photo_set)
+    (camera,) = estimate_focal_lengths(guessed(truth.photo_set), all_matches(truth)).cameras
+    assert camera.focal_source == "guess"
+    assert camera.focal_px == pytest.approx(USUAL_FOCAL * camera.long_side, rel=0.03)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -100,7 +100,7 @@ def test_a_correct_model_is_good(layout, seed):
     ):
         judgement = judge(model, matches)
         assert (judgement.verdict, judgement.reasons) == ("good", [])
-        assert judgement.explained_matches == matches.counts.sum()
+        assert judgement.explained_share == 1
 
 
 @pytest.mark.parametrize("name", BREAKS)
@@ -131,7 +131,7 @@ def test_a_fold_names_photos_and_explains_fewer_matches():
     truth = truth_of()
     judgement = judge(BREAKS["folded"](truth), all_matches(truth))
     assert "contradicted_pairs" in codes(judgement) and ".jpg" in judgement.reasons[0].message
-    assert judgement.explained_matches < 0.9 * all_matches(truth).counts.sum()
+    assert judgement.explained_share < 0.9
 
 
 def test_random_poses_fail():
@@ -146,7 +146,8 @@ def test_a_change_of_scale_that_every_pair_fits_is_found():
     (moved, hinge), matches = halves(truth), all_matches(truth)
     pairs = [pair for pair in matches.pairs if moved[pair.first] == moved[pair.second] or hinge in pair[:2]]
     judgement = judge(BREAKS["two scales"](truth), Matches(matches.keypoints, pairs))
-    assert codes(judgement) == {"scale_jump"} and truth.photo_set.names[hinge] in judgement.reasons[0].message
+    assert codes(judgement) == {"scale_jump", "uncertain_poses"}
+    assert truth.photo_set.names[hinge] in judgement.reasons[0].message
 
 
 def test_a_few_weak_false_pairs_do_not_count_against_a_correct_model():
@@ -157,7 +158,7 @@ def test_a_few_weak_false_pairs_do_not_count_against_a_correct_model():
         here, there = pairs[index].keypoints.T
         pairs[index] = pairs[index]._replace(keypoints=np.column_stack([here, there[::-1]]))
     judgement = judge(truth, Matches(matches.keypoints, pairs))
-    assert judgement.verdict == "good" and judgement.explained_matches < matches.counts.sum()
+    assert judgement.verdict == "good" and judgement.explained_share < 1
 
 
 def test_halves_tied_by_a_few_points_are_doubtful():
@@ -169,7 +170,7 @@ def test_halves_tied_by_a_few_points_are_doubtful():
     judgement = judge(
         whole.with_points(seen, truth.points, ~np.isin(seen.track, dropped)), all_matches(truth)
     )
-    assert judgement.verdict == "doubtful" and codes(judgement) == {"weak_link"}
+    assert judgement.verdict == "doubtful" and codes(judgement) == {"weak_link", "uncertain_poses"}
 
 
 def test_cameras_close_together_are_doubtful():
