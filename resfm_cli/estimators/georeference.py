@@ -25,12 +25,12 @@ class Fixes(NamedTuple):
     altitude_step_m: float = 0.0  # Between flights. It has been taken out of `enu`.
 
 
-def gps_fixes(model: Model) -> Fixes | None:
-    """None when too few photos have a position. Photos that see none of a model's points are left out."""
+def gps_fixes(model: Model, observing_only: bool = False) -> Fixes | None:
+    """None when too few photos have a position. In an unfinished model, only those with points have poses."""
     geodetic = np.array([photo.gps or (np.nan,) * 3 for photo in model.photo_set.photos], float).reshape(
         -1, 3
     )
-    if len(model.observations):
+    if observing_only:
         geodetic[np.bincount(model.observations.image, minlength=len(geodetic)) == 0] = np.nan
     images = np.flatnonzero(np.isfinite(geodetic[:, :2]).all(axis=1) & geodetic[:, :2].any(axis=1))
     if len(images) < MIN_FIXES:

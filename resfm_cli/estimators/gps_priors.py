@@ -59,7 +59,7 @@ def gps_bend(model: Model) -> Bend | None:
 
 def _aligned(model: Model) -> tuple[Fixes, Similarity, Floats] | None:
     """The fixes, the similarity that takes the model to them, and each camera's offset from its fix."""
-    fixes = gps_fixes(model)
+    fixes = gps_fixes(model, observing_only=True)
     if fixes is None or len(fixes.images) < _MIN_FIXES:
         return None
     centres = model.poses.centres[fixes.images]
