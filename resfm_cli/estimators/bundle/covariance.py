@@ -81,17 +81,15 @@ def promised_step(model: Model, options: BundleOptions) -> tuple[Model, float]:
     return problem.model_at(parameters), promised / max(residuals.cost, 1e-12)
 
 
+@np.errstate(all="ignore")  # What overflows is unbounded.
 def pose_uncertainty(
     model: Model, options: BundleOptions, positions: PositionPriors | None = None
 ) -> Uncertainty:
     """From samples of the posterior, which unlike the covariance's inverse cost little at any size."""
     problem, photos = BundleProblem(_covered(model), options, positions), len(model.poses)
-    try:
-        factor = NormalEquations(Residuals(problem, problem.start), _GAUGE_DAMPING).factorised()
-    except np.linalg.LinAlgError:
+    if (samples := _posterior_samples(problem)) is None:
         return Uncertainty(*np.full((4, photos), np.inf))
-    noise = np.random.default_rng(0).normal(size=(problem.unknowns.count, _SAMPLES)) * problem.noise_px
-    samples = np.vstack([factor.correlated(noise), np.zeros(_SAMPLES)])
+    seen = problem.unknowns.of_photo[:, 0] != HELD
     poses = samples[problem.unknowns.of_photo[:, :6]]
     turns = model.poses.rotation.swapaxes(1, 2) @ poses[:, :3]
     offsets = model.poses.centres - model.poses.centres.mean(axis=0)
@@ -102,7 +100,7 @@ def pose_uncertainty(
     moves = poses[:, 3:].reshape(-1, _SAMPLES) / spread
     focal = samples[problem.unknowns.of_camera[model.photo_set.camera_index, TERMS.index("focal")]]
     # A photo whose own focal length is open slides along its axis, and must not carry the frame with it.
-    weight = (1 / (1 + _deviation(focal[:, None]) / 0.005) ** 2).repeat(3)[:, None]
+    weight = (seen / (1 + _deviation(focal[:, None]) / 0.005) ** 2).repeat(3)[:, None]
     weight /= weight.max()
     moves -= similarity @ np.linalg.lstsq(similarity * weight, moves * weight)[0]
     moves, lens = moves.reshape(photos, 3, -1), model.photo_set.lens_index
@@ -111,11 +109,24 @@ def pose_uncertainty(
         * ((np.bincount(lens)[lens] == 1) & focal.any(axis=1))[:, None, None]
     )
     return Uncertainty(
-        np.degrees(_deviation(turns - np.median(turns, axis=0))),
-        _deviation(moves),
+        np.where(seen, np.degrees(_deviation(turns - np.median(turns[seen], axis=0))), np.inf),
+        np.where(seen, _deviation(moves), np.inf),
         _deviation(focal[:, None]),
-        _deviation(moves - axis @ (axis.swapaxes(1, 2) @ moves)),
+        np.where(seen, _deviation(moves - axis @ (axis.swapaxes(1, 2) @ moves)), np.inf),
     )
+
+
+def _posterior_samples(problem: BundleProblem) -> Floats | None:
+    """By column, and a last row of zeros for what is held. None when the equations have no solution."""
+    if not problem.unknowns.count:
+        return None
+    try:
+        factor = NormalEquations(Residuals(problem, problem.start), _GAUGE_DAMPING).factorised()
+    except np.linalg.LinAlgError:
+        return None
+    noise = np.random.default_rng(0).normal(size=(problem.unknowns.count, _SAMPLES)) * problem.noise_px
+    samples = np.vstack([factor.correlated(noise), np.zeros(_SAMPLES)])
+    return samples if np.isfinite(samples).all() else None
 
 
 def _deviation(samples: Floats) -> Floats:
