@@ -42,6 +42,9 @@ def with_given_sharing(photo_set: PhotoSet, sharing: str) -> PhotoSet:
         for image in images:
             camera = cameras[image]
             if not camera.fixed:
+                if lens:  # One lens has one model and one distortion, whichever way it is turned.
+                    params = (typical.focal_px, *camera.principal_point, *typical.distortion)
+                    camera = replace(camera, model=typical.model, params=params)
                 camera = replace(camera.with_focal(typical.focal_px, source), lens=lens)
             cameras[image] = camera.choosing(sharing_settled=True)
             keys[image] = number, camera.width, camera if camera.fixed else None
@@ -69,7 +72,9 @@ def with_own_focals(photo_set: PhotoSet) -> PhotoSet:
 def split_cameras(model: Model, options: BundleOptions) -> Model | None:
     """The adjusted model with a focal length for each photo, if the shared ones fit much worse."""
     apart = replace(model, photo_set=with_own_focals(model.photo_set))
-    if len(apart.photo_set.cameras) == len(model.photo_set.cameras):
+    cameras = model.photo_set.cameras
+    # One rare model sends them all to Ceres, which cannot share a part of a camera.
+    if len(apart.photo_set.cameras) == len(cameras) or not all(map(is_covered, cameras)):
         return None
     try:
         if promised_step(apart, options)[1] < _MIN_PROMISED_GAIN:
