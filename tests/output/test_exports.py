@@ -3,6 +3,7 @@ import re
 import shlex
 import shutil
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -19,11 +20,15 @@ from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.native import pycolmap
 from tests.support.output_scenes import PINHOLE, model_of, ring
+from tests.support.stage_scenes import seen_through
 
 CAMERAS = {
     "off centre": Camera("PINHOLE", 163, 121, (140, 150, 75.3, 64.1)),
     "barrel": Camera("OPENCV", 160, 120, (140, 141, 83, 58, -0.25, 0.05, 0.01, -0.005)),
     "pincushion": Camera("SIMPLE_RADIAL", 160, 120, (140, 80, 60, 0.3)),
+    "two radial terms": Camera("RADIAL", 160, 120, (140, 80, 60, -0.25, 0.12)),
+    "cropped": Camera("SIMPLE_RADIAL", 160, 120, (140, 70, 66, -0.05)),
+    "anamorphic": Camera("OPENCV", 160, 120, (125, 150, 80, 60, -0.05, 0, 0, 0)),
     "fisheye": Camera("OPENCV_FISHEYE", 240, 240, (70, 70, 121, 119, 0.03, 0, 0, 0)),
 }
 POINTS = np.array([[0, y, z] for y in (-1.5, 0, 1.5) for z in (-1.0, 0.0, 1.0)])
@@ -106,6 +111,36 @@ def test_every_undistorted_pixel_comes_from_the_photo_and_little_is_lost(name, s
     pixels = source_pixels(camera, centred_pinhole(camera)) + 0.5
     assert np.all((pixels > 0) & (pixels < (320, 240)))
     assert np.all(np.ptp(pixels, axis=(0, 1)) > (0.9 * 320, 0.9 * 240))
+
+
+@pytest.mark.parametrize("format", ["splat", "nerfstudio", "openmvs", "ply"])
+@pytest.mark.parametrize("first", range(0, len(CAMERAS), 3))
+def test_every_format_takes_a_different_lens_for_each_photo(photos, dest, format, first):
+    cameras = ([*CAMERAS.values()] * 2)[first : first + 3]
+    for image, camera in enumerate(cameras):
+        photograph(photos / str(image), camera)
+    photo_set = PhotoSet(tuple(Photo(f"{image}/00{image}.png", image) for image in range(3)), tuple(cameras))
+    model = seen_through(model_of(ring(3, height=0.4, sweep_deg=40), POINTS), photo_set)
+    result = export_model(model, photos, None, dest, format)
+    if format == "ply":
+        assert np.allclose(read_cloud(result.path)[0], POINTS)
+        return
+    if format == "nerfstudio":
+        frames = json.loads((dest / "transforms.json").read_text())["frames"]
+        views = [
+            (
+                each["file_path"],
+                Camera("PINHOLE", each["w"], each["h"], itemgetter("fl_x", "fl_y", "cx", "cy")(each)),
+            )
+            for each in frames
+        ]
+    else:
+        found = read_model(dest).photo_set
+        views = [(f"images/{name}", found.camera_of(image)) for image, name in enumerate(found.names)]
+    assert len(views) == 3
+    for image, (path, camera) in enumerate(views):
+        assert camera.model == "PINHOLE" and Image.open(dest / path).size == (camera.width, camera.height)
+        assert_on_spots(dest / path, camera.project(model.poses.to_camera(np.full(9, image), POINTS)))
 
 
 @pytest.mark.parametrize("cameras", [1, 2])

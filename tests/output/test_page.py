@@ -10,7 +10,7 @@ import pytest
 from PIL import Image, ImageOps
 
 from resfm_cli.output.page import Evidence, write_page
-from resfm_cli.output.report import PhotoReport, Reason
+from resfm_cli.output.report import FrameReport, PhotoReport, Reason
 from resfm_cli.output.thumbnails import as_shown, thumbnail
 from resfm_cli.scene.photo import Photo, PhotoSet
 from tests.support.browser import Browser, find_chromium
@@ -76,6 +76,24 @@ def test_the_page_of_a_good_run_draws_and_responds(browser, tmp_path):
     assert shown == sorted(np.bincount(model.observations.image), reverse=True)
     assert browser.errors == []
     assert browser.requests == [(tmp_path / "report.html").as_uri()]
+
+
+def test_the_page_shows_each_photo_s_uncertainty_and_why_the_lens_was_chosen(browser, tmp_path):
+    report = report_of(model_of(ring(3), CLOUD[:20]))
+    photos = [
+        replace(photo, rotation_uncertainty_deg=degrees, position_uncertainty=share)
+        for photo, degrees, share in zip(report.photos, (0.5, 0.031, None), (0.02, 0.0012, None), strict=True)
+    ]
+    (summary,) = report.models
+    camera = replace(summary.cameras[0], refined=["focal", "k1"], focal_uncertainty=0.012, choices=[MARKUP])
+    frame = FrameReport("gps", (55.7, 13.2, 4.0), 3, 1.0, gps_bend_m=0.4, altitude_step_m=12.0)
+    report = replace(report, photos=photos, models=[replace(summary, cameras=[camera], frame=frame)])
+    write_page(report, Evidence([], None, NO_PAIRS, None, None), tmp_path, 1)
+    browser.open(tmp_path / "report.html")
+    assert browser.texts("#photos td:nth-child(5)") == ["±0.50°, ±2.00 %", "±0.03°, ±0.12 %", "Unbounded"]
+    details = " ".join(browser.texts("#details"))
+    assert all(words in details for words in ("± 1.2 %", "focal, k1", MARKUP, "bend of 0.4", "step of 12.0"))
+    assert browser.errors == []
 
 
 def test_the_page_of_a_run_that_found_nothing_says_why(browser, tmp_path):
