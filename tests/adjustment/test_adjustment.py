@@ -22,6 +22,8 @@ from resfm_cli.util.arrays import rank_within
 from resfm_cli.util.progress import SILENT
 from tests.support.stage_scenes import extent, generated, perturbed, seen_through, with_focals, worst_errors
 
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
 OPTIONS = AdjustmentOptions()
 EVERY = np.ones(10, bool)
 THOROUGH = BundleOptions(iterations=100, tolerance=1e-8, noise_px=0)  # Exact data need no priors.

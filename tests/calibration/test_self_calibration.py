@@ -11,6 +11,8 @@ from resfm_cli.mapper.restarts import restarts
 from tests.support.lens_scenes import believing, keeping, lens, observe, photos_with, wander
 from tests.support.stage_scenes import worst_errors
 
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
 OPTIONS = BundleOptions(iterations=30, tolerance=2e-4)
 ORDER = np.arange(12)
 FOLDERS = [f"{'ab'[image // 6]}/{image:02}.jpg" for image in ORDER]

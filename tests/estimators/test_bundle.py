@@ -30,6 +30,8 @@ from tests.support.lens_scenes import (
 from tests.support.output_scenes import looking
 from tests.support.stage_scenes import perturbed, with_focals, worst_errors
 
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
 COVERED = [model for model in CAMERA_MODELS if is_covered(lens(model))]
 RARE = [model for model in CAMERA_MODELS if model not in COVERED]
 EXACT = BundleOptions(iterations=100, tolerance=1e-10, noise_px=0)

@@ -14,6 +14,8 @@ from tests.support.lens_scenes import believing, keeping, lens, observe, survey,
 from tests.support.output_scenes import looking
 from tests.support.stage_scenes import worst_errors
 
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
 SCRAMBLE = Similarity(0.037, from_rotation_vector(np.array([1.9, -0.7, 0.8])), np.array([30.0, -4, 9]))
 GRID, ORDER = survey(6).centres, np.arange(36)
 NOISE = np.random.default_rng(0).normal(0, 0.3, GRID.shape)

@@ -17,6 +17,8 @@ from tests.support.lens_scenes import believing, lens, observe, photos_with, wan
 from tests.support.output_scenes import ring
 from tests.support.stage_scenes import all_matches, worst_errors
 
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
 MAPPER = GlobalMapper(Options(), LocalNetwork(Options().network))
 KNOWN = lens(source="intrinsics")
 

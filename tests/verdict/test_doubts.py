@@ -16,6 +16,8 @@ from tests.support.lens_scenes import believing, keeping, lens, observe, shifted
 from tests.support.output_scenes import looking, ring
 from tests.support.stage_scenes import all_matches, perturbed
 
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
 KNOWN = lens(source="intrinsics")
 
 

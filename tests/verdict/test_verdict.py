@@ -18,6 +18,8 @@ from resfm_cli.util.progress import SILENT
 from resfm_cli.verdict.judgement import judge
 from tests.support.stage_scenes import all_matches, generated, perturbed, seen_through, worst_errors
 
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
 PHOTOS = 16
 EVERY = np.ones(PHOTOS, bool)
 SCENES = [(layout, seed) for layout in LAYOUTS for seed in (0, 1)]
