@@ -64,7 +64,7 @@ def with_own_focals(photo_set: PhotoSet) -> PhotoSet:
         camera = photo_set.cameras[photo.camera]
         split = shared[image] and may_split(camera)
         keys.append(photo.name if split else photo.camera)
-        own = replace(camera, lens="").choosing(body=f"body-{photo.camera}", prior_focal_px=None)
+        own = replace(camera, lens="").choosing(body=f"body-{photo.camera}")
         cameras.append(own if split else camera)
     return _regrouped(photo_set, keys, cameras)
 

@@ -11,10 +11,11 @@ from resfm_cli.cache.store import Cache, cache_key
 from resfm_cli.frontend.tasks import ExtractionJob, Workers
 from resfm_cli.jit.kernels import KernelError
 from resfm_cli.matching.features import Features
+from resfm_cli.matching.foreign_regions import cells_of
 from resfm_cli.matching.options import FeatureOptions
 from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder
 from resfm_cli.scene.photo import PhotoSet, Skipped
-from resfm_cli.util.arrays import Floats
+from resfm_cli.util.arrays import Bools, Floats
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.progress import Progress
 from resfm_cli.util.shipped import code_version
@@ -38,10 +39,14 @@ def _read(cache: Cache, key: str) -> Features:
 
 @dataclass(frozen=True)
 class Extracted:
-    photo_set: PhotoSet  # Without the photos that could not be decoded.
+    folder: PhotoFolder  # Without the photos that could not be decoded.
     store: FeatureStore
     keypoints: list[Floats]
     skipped: list[Skipped]
+
+    @property
+    def photo_set(self) -> PhotoSet:
+        return self.folder.photo_set
 
 
 def extract_all(
@@ -88,9 +93,19 @@ def _extract_all(
             f"({skipped[0].name}: {skipped[0].reason}; {skipped[0].remedy})."
         )
     store = FeatureStore(cache, [keys[image] for image in usable])
-    return Extracted(
-        folder.photo_set.subset(np.array(usable)), store, [keypoints[image] for image in usable], skipped
-    )
+    return Extracted(folder.subset(np.array(usable)), store, [keypoints[image] for image in usable], skipped)
+
+
+def without_regions(extracted: Extracted, regions: Bools, cache: Cache) -> Extracted:
+    """Without the keypoints in these cells of each photo."""
+    keys, keypoints = [], []
+    for image, key in enumerate(extracted.store.keys):
+        features = extracted.store.features_of(image)
+        kept = ~regions[image].ravel()[cells_of(extracted.photo_set, image, features.xy)]
+        keys.append(cache_key(key, kept))
+        cache.put(keys[-1], {name: values[kept] for name, values in features.arrays().items()})
+        keypoints.append(features.xy[kept])
+    return replace(extracted, store=FeatureStore(cache, keys), keypoints=keypoints)
 
 
 def _content(path: Path) -> bytes:

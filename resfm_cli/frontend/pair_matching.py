@@ -9,12 +9,13 @@ from resfm_cli.cache.store import Cache, cache_key
 from resfm_cli.frontend.extraction import Extracted
 from resfm_cli.frontend.tasks import MatchJob, Workers
 from resfm_cli.jit.kernels import compile_faults
+from resfm_cli.matching.foreign_regions import foreign_regions
 from resfm_cli.matching.options import MatchOptions, PairChoice
 from resfm_cli.matching.pair_choice import pair_rounds
 from resfm_cli.matching.retrieval import global_descriptors
 from resfm_cli.matching.verification import Verified, straightens
 from resfm_cli.scene.matches import Matches, PairMatches
-from resfm_cli.util.arrays import Floats, Ints, group_indices
+from resfm_cli.util.arrays import Bools, Floats, Ints, group_indices
 from resfm_cli.util.progress import Progress
 
 _PARTNERS_IN_A_JOB = 48
@@ -49,10 +50,25 @@ class PairMatcher:
                 pairs = rounds.send(self._round(pairs, progress))
         if faults := compile_faults[known_faults:]:
             progress.note(f"{faults[0]} Slower code found the same matches.")
+        still = sum(found.still > max(30, 10 * len(found.keypoints)) for found in self._results.values())
+        return Matched(self._matches(), choice, len(self._results), still)
+
+    def match_pairs(self, pairs: Ints, progress: Progress) -> tuple[Matches, set[tuple[int, int]]]:
+        """The matches, and which of their pairs are only tentative."""
+        progress.start("matches", len(pairs))
+        self._round(pairs, progress)
+        tentative = {pair: found.tentative for pair, found in self._results.items() if len(found.tentative)}
+        found = self._matches().pairs + [PairMatches(*pair, rows) for pair, rows in tentative.items()]
+        return Matches(self._extracted.keypoints, found), set(tentative)
+
+    def foreign_regions(self) -> Bools | None:
+        """From the pairs matched so far."""
+        return foreign_regions(self._extracted.photo_set, self._extracted.keypoints, self._results)
+
+    def _matches(self) -> Matches:
         results = sorted(self._results.items())
         verified = [PairMatches(*pair, found.keypoints) for pair, found in results if len(found.keypoints)]
-        still = sum(found.still > max(30, 10 * len(found.keypoints)) for _, found in results)
-        return Matched(Matches(self._extracted.keypoints, verified), choice, len(results), still)
+        return Matches(self._extracted.keypoints, verified)
 
     def _describe(self) -> Floats:
         count = len(self._extracted.photo_set)
@@ -65,7 +81,9 @@ class PairMatcher:
         wanted = [(first, second) for first, second in pairs.tolist()]
         for pair in wanted:
             if found := self._cache.get(self._key(*pair)):
-                self._results[pair] = Verified(found["keypoints"], int(found["still"]))
+                self._results[pair] = Verified(
+                    found["keypoints"], int(found["still"]), *(found[name] for name in Verified._fields[2:])
+                )
         missing = pairs[[pair not in self._results for pair in wanted]]
         progress.advance(len(pairs) - len(missing))
         jobs = []
@@ -81,7 +99,7 @@ class PairMatcher:
                 self._results[job.images[0], second] = result
                 self._cache.put(
                     self._key(job.images[0], second),
-                    {"keypoints": result.keypoints, "still": np.array(result.still)},
+                    {name: np.asarray(value) for name, value in result._asdict().items()},
                 )
             progress.advance(len(results))
         return np.array([len(self._results[pair].keypoints) for pair in wanted])

@@ -1,6 +1,7 @@
 """Each kind of input, brought to one form: a photo set with matches."""
 
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -9,7 +10,7 @@ from resfm_cli.context.runtime import Run
 from resfm_cli.formats.colmap.database import is_database, read_database_with_ids
 from resfm_cli.formats.colmap.model_numbering import DatabaseIds
 from resfm_cli.formats.tracks_file import read_tracks
-from resfm_cli.frontend.extraction import extract_all
+from resfm_cli.frontend.extraction import extract_all, without_regions
 from resfm_cli.frontend.gpu_matching import LocalWorkers
 from resfm_cli.frontend.pair_matching import PairMatcher
 from resfm_cli.frontend.stored_photos import (
@@ -20,12 +21,13 @@ from resfm_cli.frontend.stored_photos import (
 )
 from resfm_cli.frontend.tasks import Workers
 from resfm_cli.matching.pair_choice import resolve_choice
-from resfm_cli.photos.folder import MIN_PHOTOS, scan_folder
+from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder, scan_folder
 from resfm_cli.photos.video.frames import extract_frames, is_video
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.photo import PhotoSet, Skipped
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.tracking.chaining import matches_of_tracks
+from resfm_cli.util.arrays import Bools
 from resfm_cli.util.errors import InputError
 
 Kind = Literal["photos", "video", "database", "tracks"]
@@ -81,6 +83,15 @@ class Request:
 
 
 @dataclass(frozen=True)
+class FirstPass:
+    """What a second pass over some of the photos needs."""
+
+    folder: PhotoFolder
+    feature_keys: list[str]
+    cluster: str | None
+
+
+@dataclass(frozen=True)
 class Source:
     photo_set: PhotoSet
     matches: Matches
@@ -92,6 +103,8 @@ class Source:
     pairs_tried: int = 0
     still_pairs: int = 0
     database: DatabaseIds | None = None  # When the input was one.
+    first_pass: FirstPass | None = None  # When the input was photos or a video.
+    ignored: Bools | None = None  # For each photo, the cells that do not move with the scene.
 
 
 def load_source(request: Request, out: Path, run: Run) -> Source:
@@ -136,8 +149,6 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
 
 
 def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -> Source:
-    import cv2
-
     options, flags = run.options, request.cameras
     run.progress.start("reading")
     folder = scan_folder(
@@ -151,18 +162,22 @@ def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -
     )
     for note in folder.notes:
         run.progress.note(note)
-    with ExitStack() as stack:
-        stack.callback(cv2.setNumThreads, cv2.getNumThreads())
-        cv2.setNumThreads(1)
-        workers = stack.enter_context(closing(_workers(request.cluster, run)))
+    with open_workers(request.cluster, run) as workers:
         extracted = extract_all(folder, options.features, run.cache, workers, run.progress)
         for each in folder.skipped + extracted.skipped:
             run.progress.note(f"Skipped {each.name}: {each.reason}; {each.remedy}.")
-        count = len(extracted.photo_set)
+        choice = resolve_choice(options.pairs, len(extracted.photo_set), video)
         matcher = PairMatcher(extracted, options.matching, run.cache, workers)
-        matched = matcher.match(
-            resolve_choice(options.pairs, count, video), options.pairs.neighbours, run.progress
-        )
+        matched = matcher.match(choice, options.pairs.neighbours, run.progress)
+        ignored = matcher.foreign_regions() if options.retry else None
+        if ignored is not None:
+            run.progress.note(
+                f"About {ignored.mean():.0%} of each photo does not move with the scene, like a bonnet or "
+                "the room behind a turntable. It is ignored; the report shows where."
+            )
+            extracted = without_regions(extracted, ignored, run.cache)
+            matcher = PairMatcher(extracted, options.matching, run.cache, workers)
+            matched = matcher.match(choice, options.pairs.neighbours, run.progress)
     return Source(
         photo_set=with_user_choices(extracted.photo_set, flags, False, run.progress),
         matches=matched.matches,
@@ -172,7 +187,19 @@ def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -
         pair_choice=matched.choice,
         pairs_tried=matched.tried,
         still_pairs=matched.still_pairs,
+        first_pass=FirstPass(extracted.folder, extracted.store.keys, request.cluster),
+        ignored=ignored,
     )
+
+
+@contextmanager
+def open_workers(cluster: str | None, run: Run) -> Iterator[Workers]:
+    import cv2
+
+    with ExitStack() as stack:
+        stack.callback(cv2.setNumThreads, cv2.getNumThreads())
+        cv2.setNumThreads(1)
+        yield stack.enter_context(closing(_workers(cluster, run)))
 
 
 def _workers(cluster: str | None, run: Run) -> Workers:

@@ -42,6 +42,7 @@ class GlobalMapper:
     seed: int = 0
     parallel_map: ParallelMap = map
     progress: Progress = SILENT
+    brief: bool = False  # More matches can be had, so few second opinions go to a model that wants them.
     strongest_only: bool = False  # Solve from few pairs. The verdict still hears all.
 
     def solve(self, photos: MatchedPhotos) -> Solution | None:
@@ -93,7 +94,9 @@ class GlobalMapper:
         enough = _AS_GOOD * max(each.support for each in (draft, *drafts))
         return next((each for each in drafts if each.support >= enough), None)
 
-    def solve_incrementally(self, photos: MatchedPhotos, first: Solution, rank: int = 0) -> Solution | None:
+    def solve_incrementally(
+        self, photos: MatchedPhotos, first: Solution | None, rank: int = 0
+    ) -> Solution | None:
         """Grow a model from one pair, by PnP. It needs neither averaged rotations nor the network."""
         graph, refinement = self.average_rotations(photos), self._refinement()
         if (pair := initial_pair(graph, rank)) is None:
@@ -102,7 +105,9 @@ class GlobalMapper:
         if registration.placed.sum() < MIN_MODEL_PHOTOS:
             return None
         registration, tracks = refinement.tighten(registration, tracks), photos.tracks or tracks
-        return self.complete(Draft(photos, graph, tracks, first.classification, None, registration))
+        return self.complete(
+            Draft(photos, graph, tracks, first.classification if first else None, None, registration)
+        )
 
     def average_rotations(self, photos: MatchedPhotos) -> ViewGraph:
         options = self.options.view_graph

@@ -45,7 +45,9 @@ def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str])
             solutions += [other] if other else []
             if other and (best is None or _merit(other) > _CLEARLY_BETTER * _merit(best)):
                 best, best_way = other, opinion.way
-        if best and _confirmed(best, solutions):
+        if best and (
+            _confirmed(best, solutions) or (mapper.brief and best.wants_matches(len(photos.photo_set)))
+        ):
             break
     if best is None:
         return None
@@ -116,9 +118,7 @@ def _opinions(
 
     def grown(rank: int) -> Opinion:
         solution, start = best(), replace(photos, photo_set=found())
-        return Opinion(
-            "photo by photo", lambda: solution and mapper.solve_incrementally(start, solution, rank)
-        )
+        return Opinion("photo by photo", lambda: mapper.solve_incrementally(start, solution, rank))
 
     def from_focal(start: PhotoSet, focal: float) -> PhotoSet:
         cameras = [each.with_focal(focal * each.long_side, "guess") for each in start.cameras]

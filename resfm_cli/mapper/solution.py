@@ -13,6 +13,8 @@ from resfm_cli.verdict.judgement import Judgement
 from resfm_cli.verdict.support_score import three_view_support
 
 MIN_MODEL_PHOTOS = 3
+_NEARLY_ALL = 0.99
+_OF_LOOSENESS = {"weak_link", "scale_jump", "uncertain_poses"}
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Draft:
     photos: MatchedPhotos  # With the cameras that it started from.
     graph: ViewGraph
     tracks: Tracks
-    classification: Classification
+    classification: Classification | None  # None if the network read nothing of these photos.
     start: Model | None  # The network's own cameras and points.
     registration: Registration
 
@@ -47,12 +49,19 @@ class Solution:
     model: Model
     images: Ints  # The model's photos, as the mapper's input numbers them.
     judgement: Judgement
-    classification: Classification
+    classification: Classification | None  # None if the network read nothing of these photos.
+
+    def wants_matches(self, photo_count: int) -> bool:
+        """Whether it leaves photos out, or holds them loosely. More matches do not undo a fold."""
+        codes = {reason.code for reason in self.judgement.reasons}
+        loose = bool(codes & _OF_LOOSENESS) or (bool(codes) and self.judgement.fragile)
+        return "look_alikes" not in codes and (loose or len(self.images) < _NEARLY_ALL * photo_count)
 
     def renumbered(self, images: Ints) -> "Solution":
         """In the numbering of a larger set, of which the input was these photos."""
-        read = self.classification.observations
-        classification = replace(self.classification, observations=replace(read, image=images[read.image]))
+        if classification := self.classification:
+            read = classification.observations
+            classification = replace(classification, observations=replace(read, image=images[read.image]))
         return replace(self, images=images[self.images], classification=classification)
 
 

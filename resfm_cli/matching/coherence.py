@@ -16,7 +16,7 @@ _NEAREST, _FURTHEST = 0.003, 0.2
 _MAX_MISS, _MAX_CHANGE = 0.5, 0.6  # As shares of what is predicted.
 
 
-def coherent(xy: list[Floats], shapes: list[Floats], long_side: int) -> Bools:
+def coherent(xy: list[Floats], shapes: list[Floats], long_side: int, witnesses: int = 1) -> Bools:
     """Each list has the matches' keypoints in the first photo, and in the second."""
     count = len(xy[0])
     change = shapes[1][:, 0] / shapes[0][:, 0] * np.exp(1j * (shapes[1][:, 1] - shapes[0][:, 1]))
@@ -28,8 +28,10 @@ def coherent(xy: list[Floats], shapes: list[Floats], long_side: int) -> Bools:
         _count_agreeing(count, least, most, agreeing, *table)
     except KernelError:
         own = table[:, :count, None]
-        return np.any(_agrees(own, table[:, None] - own, np.float32(least), np.float32(most)), axis=1)
-    return agreeing > 0
+        return (
+            _agrees(own, table[:, None] - own, np.float32(least), np.float32(most)).sum(axis=1) >= witnesses
+        )
+    return agreeing >= witnesses
 
 
 def _agrees(own: Any, offsets: Any, least: Any, most: Any) -> Any:

@@ -23,6 +23,7 @@ class MatchOptions:
     ratio: Annotated[float, Range(0.1, 1)] = 0.8
     max_error_px: Annotated[float, Range(0.1, 100)] = 4.0
     min_matches: Annotated[int, Range(8)] = 15
+    guided: bool = False  # Spread each pair's matches along its epipolar geometry.
 
 
 @dataclass(frozen=True)

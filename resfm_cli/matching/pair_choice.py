@@ -59,7 +59,7 @@ def pair_rounds(
 
     yield from attempt(
         sequential[sequential[:, 1] < size],
-        _top_pairs(images, outside_window, retrieved),
+        top_pairs(images, outside_window, retrieved),
         _spatial_pairs(photo_set, neighbours),
     )
     for _ in range(2):
@@ -76,12 +76,12 @@ def pair_rounds(
         outside = np.flatnonzero(strong > 0)
         small = np.bincount(strong)[strong[outside]] <= 5
         yield from attempt(
-            _top_pairs(outside[small], between_components, neighbours),
-            _top_pairs(outside[~small], between_components, 2),
+            top_pairs(outside[small], between_components, neighbours),
+            top_pairs(outside[~small], between_components, 2),
         )
 
 
-def _top_pairs(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> Ints:
+def top_pairs(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> Ints:
     """Each of these photos with its `count` highest-scoring partners."""
     pairs = [np.zeros((0, 2), np.int64)]
     for start in range(0, len(images), _BLOCK):
@@ -103,7 +103,7 @@ def _spatial_pairs(photo_set: PhotoSet, count: int) -> Ints:
         scores[np.arange(len(rows)), rows] = np.nan
         return np.nan_to_num(scores, nan=-np.inf)
 
-    return _top_pairs(np.flatnonzero(np.isfinite(north)), proximity, count)
+    return top_pairs(np.flatnonzero(np.isfinite(north)), proximity, count)
 
 
 def _transitive_pairs(tried: Ints, counts: Ints, size: int, per_photo: int) -> Ints:

@@ -33,9 +33,10 @@ class Evidence:
 
     models: list[Model]  # As in the report.
     photo_set: PhotoSet | None
-    pairs: Ints  # (pairs, 3): first, second, verified matches. The photos index `photo set`.
-    classified: Tracks | None  # What the network read. `image` indexes `photo set`.
+    pairs: Ints  # (pairs, 3): first, second, verified matches. The photos index `photo_set`.
+    classified: Tracks | None  # What the network read. `image` indexes `photo_set`.
     removed: Bools | None  # Which of those it classified as outliers.
+    ignored: Bools | None = None  # (photos, rows, columns): the cells that do not move with the scene.
 
 
 def plan_thumbnails(photo_set: PhotoSet, folder: Path, prefetcher: Prefetcher) -> None:
@@ -162,7 +163,11 @@ def _sample(evidence: Evidence, image: int, folder: Path | None) -> dict[str, An
     rows = np.flatnonzero(evidence.classified.image == image)
     drawn = rows[spaced_indices(len(rows), _SAMPLE_MARKS)]
     marks = as_shown(evidence.classified.xy[drawn] / (camera.width, camera.height), photo.orientation)
+    ignored = np.zeros((1, 1), bool) if evidence.ignored is None else evidence.ignored[image]
+    cells = (np.argwhere(ignored)[:, ::-1] + 0.5) / len(ignored)
     return {
+        "cells": len(ignored),
+        "ignoredCells": _fixed_point(as_shown(cells, photo.orientation)),
         "name": photo.name,
         "picture": picture,
         "aspect": (camera.width / camera.height) ** (-1 if photo.orientation >= 5 else 1),

@@ -23,6 +23,7 @@ from resfm_cli.photos.mask_folder import pair_masks, take_out_masks
 from resfm_cli.photos.wording import counted, some
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import Photo, PhotoSet, Skipped
+from resfm_cli.util.arrays import Ints
 from resfm_cli.util.errors import InputError
 
 MIN_PHOTOS = 3
@@ -37,6 +38,10 @@ class PhotoFolder:
     masks: list[Path | None]
     skipped: list[Skipped]
     notes: list[str]
+
+    def subset(self, images: Ints) -> "PhotoFolder":
+        digests, masks = [self.digests[image] for image in images], [self.masks[image] for image in images]
+        return PhotoFolder(self.root, self.photo_set.subset(images), digests, masks, [], [])
 
 
 def scan_folder(

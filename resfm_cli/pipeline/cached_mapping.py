@@ -2,6 +2,7 @@
 
 import hashlib
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from threading import Lock
@@ -24,10 +25,10 @@ def mapper_of(run: Run, network: Estimator) -> GlobalMapper:
     )
 
 
-def cached_mapping(scene: MatchedPhotos, run: Run, network: Estimator) -> Mapping:
+def cached_mapping(scene: MatchedPhotos, run: Run, network: Estimator, brief: bool = False) -> Mapping:
     weights = _weights_hash(run.options.network)
-    mapper = mapper_of(run, _CachedNetwork(network, run, weights))
-    return run.cached(("mapping", scene, run.options, weights), lambda: map_scene(scene, mapper))
+    mapper = replace(mapper_of(run, _CachedNetwork(network, run, weights)), brief=brief)
+    return run.cached(("mapping", scene, run.options, weights, brief), lambda: map_scene(scene, mapper))
 
 
 class _CachedNetwork:

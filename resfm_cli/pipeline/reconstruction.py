@@ -19,10 +19,9 @@ from resfm_cli.output.page_data import plan_thumbnails
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import write_report
 from resfm_cli.photos.colors import color_points, plan_colors
-from resfm_cli.pipeline.cached_mapping import cached_mapping
+from resfm_cli.pipeline.passes import map_in_passes
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
 from resfm_cli.pipeline.run_folder import RunFolder
-from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason
 from resfm_cli.util.errors import InputError, ReconstructionError
@@ -60,9 +59,7 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
             report = replace(report, photo_count=name_count(source.photo_set))
             _plan_prefetch(source, prefetcher)
 
-            mapping = cached_mapping(
-                MatchedPhotos(source.photo_set, source.matches, source.tracks), run, network
-            )
+            source, mapping = map_in_passes(source, run, network)
             verdict, reasons, accepted = run_verdict(source, mapping, job.min_registered)
 
             clock.start("writing")
@@ -163,7 +160,7 @@ def _page_evidence(models: list[Model], source: Source, mapping: Mapping) -> Evi
     classification = mapping.solutions[0].classification if mapping.solutions else None
     pairs = np.column_stack([source.matches.edges, source.matches.counts])
     read, removed = (classification.observations, classification.removed) if classification else (None, None)
-    return Evidence(models, source.photo_set, pairs, read, removed)
+    return Evidence(models, source.photo_set, pairs, read, removed, source.ignored)
 
 
 def _timed(report: Report, clock: Clock) -> Report:

@@ -8,7 +8,7 @@ from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.scene.tracks import Tracks
-from resfm_cli.util.arrays import Bools
+from resfm_cli.util.arrays import Bools, Ints
 
 WEAK_LINK_POINTS, _THIN_LINK_POINTS = 20, 40
 _DOUBTFUL_ANGLE_DEG = 1.5
@@ -20,12 +20,15 @@ def crossing_points(tracks: Tracks, side: Bools) -> int:
     return int(np.sum((inside > 0) & (inside < tracks.lengths)))
 
 
-def is_thinly_linked(model: Model) -> bool:
-    """Whether somewhere few points of three views, which alone pass the scale on, link the photos."""
+def firm_parts(model: Model) -> Ints:
+    """Each photo's part, from the largest. Many points of three views, which pass the scale on, link each."""
     tracks, size = model.observations, len(model.photo_set)
     edges, shared = shared_tracks(tracks.take(tracks.lengths[tracks.track] >= 3), size)
-    linked = connected_components(edges[shared >= _THIN_LINK_POINTS], size)
-    return bool(np.count_nonzero(linked) >= max(2, size // 10))
+    return connected_components(edges[shared >= _THIN_LINK_POINTS], size)
+
+
+def is_thinly_linked(model: Model) -> bool:
+    return bool(np.count_nonzero(firm_parts(model)) >= max(2, len(model.photo_set) // 10))
 
 
 def weak_link(model: Model) -> Finding | None:

@@ -20,6 +20,7 @@ _STRAINED_PX, _STRAINED_RATIO = 0.75, 4.0
 _STRONG_MATCHES = 100
 _DOUBTFUL_SHARE, _FAILED_SHARE = 0.10, 0.40
 _MISPLACED_SHARE, _FEW_MISPLACED = 0.55, 0.04  # Of one photo's matched area; of the photos.
+_WIDE_SHARE, _TORN_PAIRS = 0.75, 3
 _SCALE_JUMP = np.log(1.15)
 
 
@@ -33,7 +34,12 @@ def contradictions(
     cut_off = np.sum(connected_components(matches.edges[~contradicted], len(model.photo_set)) > 0)
     against = np.bincount(matches.edges.ravel(), (coverage * (contradicted - _MISPLACED_SHARE)).repeat(2))
     misplaced = np.count_nonzero(against > 0) > _FEW_MISPLACED * len(model.photo_set)
-    if share < _DOUBTFUL_SHARE and not len(backbone) and not misplaced and not (share and cut_off >= 3):
+    # Where a fold tears the model, pairs that cover as much as their photos' best ones are contradicted.
+    widest = np.zeros(len(model.photo_set))
+    np.maximum.at(widest, matches.edges.ravel(), coverage.repeat(2))
+    wide = (coverage >= _WIDE_SHARE * widest[matches.edges].min(axis=1)) & (counts >= _STRONG_MATCHES)
+    torn = len(backbone) or np.count_nonzero(wide & contradicted) >= _TORN_PAIRS
+    if not (share >= _DOUBTFUL_SHARE or torn or misplaced or (share and cut_off >= 3)):
         return None
     worst = np.flatnonzero(contradicted)[counts[contradicted].argmax()]
     first, second = (model.photo_set.names[image] for image in matches.edges[worst])

@@ -79,6 +79,10 @@ async function drawSample(canvas, sample) {
     pen.beginPath();
     for (let at = 0; at < shares.length; at += 2) draw((shares[at] / 65535) * canvas.width, (shares[at + 1] / 65535) * canvas.height);
   };
+  const [across, down] = [canvas.width / sample.cells, canvas.height / sample.cells];
+  mark(sample.ignoredCells, (x, y) => pen.rect(x - across / 2, y - down / 2, across, down));
+  pen.fillStyle = "#3b5bdba0";
+  pen.fill();
   mark(sample.keptMarks, (x, y) => {
     pen.moveTo(x, y);
     pen.arc(x, y, 2.4, 0, 2 * Math.PI);
@@ -98,7 +102,8 @@ function showSamples() {
   find("#samples").hidden = !data.samples.length;
   const { removed, observations } = report.network ?? {};
   const overall = observations ? ` In all it removed ${count(removed)} of ${count(observations)} (${percent(removed, observations)}).` : "";
-  find("#samples-about").textContent = `Green dots are observations that it kept, red crosses those that it took for outliers.${overall}`;
+  const region = data.samples.some((sample) => sample.ignoredCells) ? " Blue areas do not move with the scene, and were ignored." : "";
+  find("#samples-about").textContent = `Green dots are observations that it kept, red crosses those that it took for outliers.${overall}${region}`;
   return Promise.all(data.samples.map((sample) => {
     const canvas = element("canvas", { width: 800, height: Math.min(800 / sample.aspect, 3200) });
     const caption = element("figcaption", {}, element("b", {}, sample.name),

@@ -1,0 +1,142 @@
+"""When a mapping needs more matches, which of a generous pass to admit, and whether they helped.
+
+Generous matching finds false pairs as readily as true ones, so the first pass stays the judge.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from resfm_cli.adjustment.registration import Registration
+from resfm_cli.context.options import Options
+from resfm_cli.estimators.relative_pose import fit_relative_pose
+from resfm_cli.geometry.poses import angle_deg
+from resfm_cli.mapper.global_mapper import GlobalMapper
+from resfm_cli.mapper.solution import Mapping, Solution
+from resfm_cli.scene.matched_photos import MatchedPhotos
+from resfm_cli.scene.matches import Matches, PairMatches
+from resfm_cli.scene.reasons import Finding, Reason
+from resfm_cli.tracking.chaining import chain_tracks
+from resfm_cli.util.arrays import Ints
+from resfm_cli.verdict.agreement import agree
+from resfm_cli.verdict.judgement import with_finding
+from resfm_cli.verdict.links import firm_parts
+from resfm_cli.verdict.support_score import three_view_support
+
+_MAX_TURN_DEG, _MAX_ERROR_PX, _MIN_FITTING = 6.0, 3.0, 0.7
+_OF_FOLDS = {"contradicted_pairs", "look_alikes"}
+_GUIDED_GROWTH = 3
+_UNDISPUTED = 0.985  # Of the matches.
+_DISPUTED = Reason(
+    "contradicted_pairs",
+    "Some photos were placed only by generous matching, and some of those matches contradict the model.",
+    "Look for a fold in the report, and add photos in the gaps.",
+)
+_AS_GOOD = 0.95  # A ratio of support.
+
+
+def weak_parts(scene: MatchedPhotos, mapping: Mapping) -> Ints | None:
+    """The firmly linked sets of photos, numbered from the largest. None when more matches would not help."""
+    size = len(scene.photo_set)
+    if len(scene.matches.pairs) < 2 or len(mapping.pure_rotation) > size / 2:
+        return None
+    if mapping.solutions and not mapping.solutions[0].wants_matches(size):
+        return None
+    part = np.arange(size)
+    for solution in mapping.solutions:
+        part[solution.images] = part.max() + 1 + firm_parts(solution.model)
+    _, part, counts = np.unique(part, return_inverse=True, return_counts=True)
+    # A model that is loose though linked throughout hinges on some photo, and any may be the one.
+    return np.argsort(np.argsort(-counts, kind="stable"))[part] if len(counts) > 1 else np.arange(size)
+
+
+def with_admitted(
+    scene: MatchedPhotos,
+    generous: Matches,
+    tentative: set[tuple[int, int]],
+    mapping: Mapping,
+    mapper: GlobalMapper,
+) -> MatchedPhotos:
+    """A new pair within one model must agree with its rotations, which hold even where its scale does not."""
+    first_pass = {pair[:2]: pair for pair in scene.matches.pairs}
+    places = {
+        image: (solution, place)
+        for solution in mapping.solutions
+        for place, image in enumerate(solution.images.tolist())
+    }
+
+    def fits(pair: PairMatches) -> bool:
+        (solution, first), (other, second) = (places.get(image, (None, 0)) for image in pair[:2])
+        if solution is None or solution is not other:
+            return pair[:2] not in tentative
+        model, keypoints = solution.model, [generous.keypoints[image] for image in pair[:2]]
+        start = model.poses.rotation[second] @ model.poses.rotation[first].T
+        both, alone = model.photo_set.subset(np.array([first, second])), PairMatches(0, 1, pair.keypoints)
+        pose = fit_relative_pose(both, Matches(keypoints, []), alone, _MAX_ERROR_PX, start)
+        turn_deg = angle_deg(pose.rotation @ start.T)
+        return bool(np.mean(pose.errors_px < _MAX_ERROR_PX) >= _MIN_FITTING and turn_deg < _MAX_TURN_DEG)
+
+    def admitted(pair: PairMatches) -> bool:
+        """A link of a few matches may have bent the model to itself, and more of them would correct it."""
+        return fits(pair) or (pair[:2] in first_pass and fits(first_pass[pair[:2]]))
+
+    pairs = dict(first_pass)
+    for pair, passed in zip(generous.pairs, mapper.parallel_map(admitted, generous.pairs), strict=True):
+        if passed and len(pair.keypoints) > len(pairs[pair[:2]].keypoints if pair[:2] in pairs else ()):
+            pairs[pair[:2]] = pair
+    return replace(scene, matches=Matches(generous.keypoints, [pairs[key] for key in sorted(pairs)]))
+
+
+def for_guided_matches(options: Options) -> Options:
+    """Guided matching gives any link several times the matches, so a photo needs that many more."""
+    least = options.adjustment.min_observations * _GUIDED_GROWTH
+    return replace(options, adjustment=replace(options.adjustment, min_observations=least))
+
+
+def better_mapping(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalMapper) -> Mapping | None:
+    """`new`, if it is the better. `scene` holds the first pass's matches."""
+    if not _is_better(new, old, scene, mapper):
+        return None
+    best, *others = new.solutions
+    # The pairs that agree with a fold have grown, and those against it have not, so its doubts stand.
+    if old.solutions and agree(best.model, old.solutions[0].model):
+        said = {reason.code for reason in best.judgement.reasons}
+        for reason in old.solutions[0].judgement.reasons:
+            if reason.code in _OF_FOLDS - said:
+                best = replace(best, judgement=with_finding(best.judgement, Finding("doubtful", reason)))
+    grew = not old.solutions or len(best.images) > len(old.solutions[0].images)
+    if grew and best.judgement.verdict == "good" and best.judgement.explained_share < _UNDISPUTED:
+        best = replace(best, judgement=with_finding(best.judgement, Finding("doubtful", _DISPUTED)))
+    return replace(new, solutions=[best, *others])
+
+
+def outranks(later: Mapping, earlier: Mapping) -> bool:
+    """Of two generous mappings. The later has the pairs that the earlier bore out."""
+    new, old = later.solutions[0], earlier.solutions[0]
+    return len(new.images) >= len(old.images) and len(new.judgement.reasons) <= len(old.judgement.reasons)
+
+
+def _is_better(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalMapper) -> bool:
+    if not new.solutions or new.solutions[0].judgement.verdict == "failed":
+        return False
+    if not old.solutions or old.solutions[0].judgement.verdict == "failed":
+        return True
+    after, before = new.solutions[0], old.solutions[0]
+    good, was_good = (each.judgement.verdict == "good" for each in (after, before))
+    if was_good and not (agree(after.model, before.model) or len(after.images) >= 2 * len(before.images)):
+        return False
+    if not good and was_good and len(before.images) >= len(scene.photo_set) / 2:
+        return False
+    if len(after.images) <= len(before.images) and (was_good or not good):
+        return False
+    return _support(after, scene, mapper) >= _AS_GOOD * _support(before, scene, mapper)
+
+
+def _support(solution: Solution, scene: MatchedPhotos, mapper: GlobalMapper) -> float:
+    model, tracks = (
+        solution.model,
+        chain_tracks(scene.matches.among(solution.images), mapper.options.chaining),
+    )
+    registration = Registration(model.photo_set, model.poses, np.ones(len(model.poses), bool))
+    seen, structure = registration.triangulated(tracks, mapper.options.adjustment.max_error_px)
+    return three_view_support(registration.with_points(seen, structure.points, structure.inlier))

@@ -1,0 +1,45 @@
+"""Map the first pass's matches; where that leaves photos out or in doubt, match harder and map again."""
+
+from dataclasses import replace
+
+from resfm_cli.context.networks import Estimator
+from resfm_cli.context.runtime import Run
+from resfm_cli.frontend.second_pass import match_generously
+from resfm_cli.frontend.sources import Source
+from resfm_cli.mapper.rescue import better_mapping, for_guided_matches, outranks, weak_parts, with_admitted
+from resfm_cli.mapper.solution import Mapping
+from resfm_cli.pipeline.cached_mapping import cached_mapping, mapper_of
+from resfm_cli.scene.matched_photos import MatchedPhotos
+
+
+def map_in_passes(source: Source, run: Run, network: Estimator) -> tuple[Source, Mapping]:
+    """The mapping, and the source with the matches that it was made of."""
+    scene = MatchedPhotos(source.photo_set, source.matches, source.tracks)
+    can_match = run.options.retry and source.first_pass is not None
+    first = cached_mapping(scene, run, network, brief=can_match)
+    part = weak_parts(scene, first) if can_match else None
+    if part is None:
+        return source, first
+    mapper, guided = mapper_of(run, network), replace(run, options=for_guided_matches(run.options))
+    generous, tentative = match_generously(source, part, run)
+    best, matches = first, source.matches
+    # A model that has joined two parts can vouch for more pairs between them, so it gets another round.
+    for last in (False, True):
+        richer = with_admitted(scene, generous, tentative, best, mapper)
+        brief = not last and _joins_parts(first, len(part))
+        mapping = cached_mapping(richer, guided, network, brief)
+        better = better_mapping(mapping, first, scene, mapper)
+        if better and (best is first or outranks(better, best)):
+            best, matches = better, richer.matches
+        if not (brief and better and better.solutions[0].wants_matches(len(part))):
+            break
+    if best is first:
+        return source, first
+    before, after = (len(each.solutions[0].images) if each.solutions else 0 for each in (first, best))
+    gain = f"placed {after - before} more" if after > before else "tied them in firmly"
+    note = f"Some photos were weakly held; matching them again more generously {gain}."
+    return replace(source, matches=matches), replace(best, notes=[note, *best.notes])
+
+
+def _joins_parts(first: Mapping, photo_count: int) -> bool:
+    return not first.solutions or len(first.solutions[0].images) < photo_count
