@@ -26,6 +26,7 @@ PAGES = sorted(page for folder in (ROOT, ROOT / "docs", ROOT / "weights") for pa
 PACKAGE = ROOT / "resfm_cli"
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 CHOICES = {
+    "--cameras": flags.CameraSharing,
     "--device": flags.DeviceName,
     "--format": flags.ExportFormat,
     "--pairs": flags.PairChoice,
@@ -152,13 +153,15 @@ def test_the_example_configs_train_into_the_ignored_runs_folder(path):
 
 
 def test_every_reason_code_is_explained():
-    calls = (
-        node
+    given = [
+        node.args[0] if node.args else next(each.value for each in node.keywords if each.arg == "code")
         for path in PACKAGE.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_bytes()))
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Reason" and node.args
-    )
-    codes = {call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)}
+        if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] == "Reason"
+    ]
+    codes = {each.value for each in given if isinstance(each, ast.Constant)}
+    # A code that is computed would escape this test, unless it is another reason's.
+    assert all(isinstance(each, ast.Constant) or ast.unparse(each).endswith(".code") for each in given)
     assert {row[0].strip("`") for row in rows("shooting.md", "code")} == codes
 
 
