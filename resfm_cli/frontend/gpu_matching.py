@@ -29,6 +29,7 @@ class GpuSearch(TorchProcess):
             "The search on the GPU stopped ({}), so the CPU does the rest.",
         )
         self._held: dict[int, None] = {}  # The photos that the child has, least recently used first.
+        self._stale: list[int] = []  # Those that it has yet to drop.
         self._lock, self._failed = threading.Lock(), False
 
     def opens_on(self, device: str) -> bool:
@@ -39,6 +40,10 @@ class GpuSearch(TorchProcess):
         if self._failed:
             self.close()
         return not self._failed
+
+    def forget(self) -> None:
+        with self._lock:
+            self._stale, self._held = [*self._stale, *self._held], {}
 
     def search(self, queries: Layout, images: Sequence[int], stored: Sequence[Layout]) -> Iterable[Nearest]:
         with self._lock:
@@ -53,6 +58,7 @@ class GpuSearch(TorchProcess):
         new = {image: each for image, each in zip(images, stored, strict=True) if image not in self._held}
         order = [image for image in self._held if image not in images] + list(images)
         dropped, self._held = order[:-_PHOTOS_ON_GPU], dict.fromkeys(order[-_PHOTOS_ON_GPU:])
+        dropped, self._stale = self._stale + dropped, []
         self.send({"images": images, "new": [*new], "dropped": dropped}, to_arrays([queries, *new.values()]))
         return [Nearest(*each) for each in self.reply()[1]["nearest"]]
 
@@ -79,6 +85,7 @@ class LocalWorkers(Workers):
         if (gpu := self._gpu) is None:
             yield from super().match(jobs, features_of)
             return
+        gpu.forget()  # Once a region is ignored, the same numbers stand for fewer features.
         for results in in_threads(
             lambda job: match(job, [*map(features_of, job.images)], gpu.search), jobs, self._threads
         ):

@@ -27,7 +27,7 @@ def test_the_search_takes_a_gpu_when_told_or_for_many_pairs(monkeypatch, device,
     assert LocalWorkers(4, device, SILENT)._wants_gpu(pairs) == expected
 
 
-def test_the_search_process_finds_the_cpus_matches_and_so_does_its_death(monkeypatch):
+def test_the_search_process_finds_the_cpus_matches_for_new_features_and_after_its_death(monkeypatch):
     truth, features = rendered()
     groups = [(0, 1, 2), (1, 2), (2, 0, 1), (0, 2, 1)]
     jobs = [
@@ -40,6 +40,8 @@ def test_the_search_process_finds_the_cpus_matches_and_so_does_its_death(monkeyp
         assert search.opens_on("cpu")
         np.testing.assert_equal(list(workers.match(jobs, features.__getitem__)), expected)
         assert not clock.notes and len(search._held) == 2
+        others = features[3:].__getitem__
+        np.testing.assert_equal(list(workers.match(jobs, others)), list(Workers(1).match(jobs, others)))
         search.start().kill()
         np.testing.assert_equal(list(workers.match(jobs, features.__getitem__)), expected)
     assert len(clock.notes) == 1 and "the CPU does the rest" in clock.notes[0]
