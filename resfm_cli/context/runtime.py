@@ -37,8 +37,9 @@ class Clock(Progress):
         self._listener.advance(steps)
 
     def note(self, message: str) -> None:
-        self.notes.append(message)
-        self._listener.note(message)
+        if message not in self.notes:  # A second pass meets what the first one did.
+            self.notes.append(message)
+            self._listener.note(message)
 
     def seconds(self) -> dict[str, float]:
         running = self._seconds.get(self._stage, 0.0) + time.perf_counter() - self._since
