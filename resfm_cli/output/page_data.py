@@ -147,7 +147,9 @@ def _small_picture(folder: Path, name: str, orientation: int, count: int) -> str
 def _sample_photos(evidence: Evidence) -> list[int]:
     """The photo that lost the most observations, and others spread over the photo set."""
     if evidence.classified is None or evidence.removed is None or not len(evidence.classified):
-        return []
+        # A run that failed, or did without the network, has still promised to show what it ignored.
+        marked = np.flatnonzero([] if evidence.ignored is None else evidence.ignored.any(axis=(1, 2)))
+        return marked[spaced_indices(len(marked), _SAMPLES)].tolist()
     image = evidence.classified.image
     read = np.flatnonzero(np.bincount(image))
     worst = int(np.argmax(np.bincount(image, evidence.removed)[read]))
@@ -155,14 +157,17 @@ def _sample_photos(evidence: Evidence) -> list[int]:
 
 
 def _sample(evidence: Evidence, image: int, folder: Path | None) -> dict[str, Any] | None:
-    if evidence.photo_set is None or evidence.classified is None or evidence.removed is None:
+    if evidence.photo_set is None:
         return None
+    read, removed = evidence.classified, evidence.removed
+    if read is None or removed is None:
+        read, removed = Tracks(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 2))), np.zeros(0, bool)
     photo, camera = evidence.photo_set.photos[image], evidence.photo_set.camera_of(image)
     path = photo_path(folder, photo.name) if folder else None
     picture = thumbnail(path, photo.orientation, _SAMPLE_SIDE, SAMPLE_BYTES) if path else None
-    rows = np.flatnonzero(evidence.classified.image == image)
+    rows = np.flatnonzero(read.image == image)
     drawn = rows[spaced_indices(len(rows), _SAMPLE_MARKS)]
-    marks = as_shown(evidence.classified.xy[drawn] / (camera.width, camera.height), photo.orientation)
+    marks = as_shown(read.xy[drawn] / (camera.width, camera.height), photo.orientation)
     ignored = np.zeros((1, 1), bool) if evidence.ignored is None else evidence.ignored[image]
     cells = (np.argwhere(ignored)[:, ::-1] + 0.5) / len(ignored)
     return {
@@ -172,7 +177,7 @@ def _sample(evidence: Evidence, image: int, folder: Path | None) -> dict[str, An
         "picture": picture,
         "aspect": (camera.width / camera.height) ** (-1 if photo.orientation >= 5 else 1),
         "read": len(rows),
-        "removed": int(evidence.removed[rows].sum()),
-        "keptMarks": _fixed_point(marks[~evidence.removed[drawn]]),
-        "removedMarks": _fixed_point(marks[evidence.removed[drawn]]),
+        "removed": int(removed[rows].sum()),
+        "keptMarks": _fixed_point(marks[~removed[drawn]]),
+        "removedMarks": _fixed_point(marks[removed[drawn]]),
     }

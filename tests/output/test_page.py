@@ -154,3 +154,16 @@ def test_thumbnails_and_their_marks_are_upright(tmp_path, orientation):
     assert np.array_equal(shown, np.asarray(ImageOps.exif_transpose(Image.open(tmp_path / "a.jpg"))) > 127)
     x, y = (as_shown(np.array([[0.2, 0.3]]), orientation)[0] * shown.shape[::-1]).astype(int)
     assert shown[y, x]
+
+
+def test_the_ignored_region_is_shown_upright_even_if_the_network_read_nothing(browser, tmp_path):
+    model = model_of(ring(3), CLOUD, photos=[Photo(f"{index}.png", 0, orientation=6) for index in range(3)])
+    ignored = np.zeros((3, 48, 48), bool)
+    ignored[1, 36:] = True  # The stored bottom, which is shown on the left.
+    evidence = Evidence([model], model.photo_set, NO_PAIRS, None, None, ignored)
+    write_page(report_of(model), evidence, tmp_path, 1)
+    browser.open(tmp_path / "report.html", width=390)
+    assert browser.texts("#samples h2, #samples b") == ["What was ignored", "1.png"] and not browser.errors
+    alpha = "find('#samples canvas').getContext('2d').getImageData({}, 100, 1, 1).data[3]"
+    assert [browser.run(alpha.format(x)) > 0 for x in (10, 190, 210, 790)] == [True, True, False, False]
+    assert browser.run("(box => box.scrollWidth <= box.clientWidth)(find('#details .scroll'))")

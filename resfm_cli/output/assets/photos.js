@@ -83,9 +83,10 @@ async function drawSample(canvas, sample) {
   mark(sample.ignoredCells, (x, y) => pen.rect(x - across / 2, y - down / 2, across, down));
   pen.fillStyle = "#3b5bdba0";
   pen.fill();
+  const radius = sample.read < 300 ? 5 : 2.4; // A few small dots are lost in the picture.
   mark(sample.keptMarks, (x, y) => {
     pen.moveTo(x, y);
-    pen.arc(x, y, 2.4, 0, 2 * Math.PI);
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
   });
   pen.fillStyle = "#3df5b0";
   pen.fill();
@@ -103,11 +104,14 @@ function showSamples() {
   const { removed, observations } = report.network ?? {};
   const overall = observations ? ` In all it removed ${count(removed)} of ${count(observations)} (${percent(removed, observations)}).` : "";
   const region = data.samples.some((sample) => sample.ignoredCells) ? " Blue areas do not move with the scene, and were ignored." : "";
-  find("#samples-about").textContent = `Green dots are observations that it kept, red crosses those that it took for outliers.${overall}${region}`;
+  const read = data.samples.some((sample) => sample.read);
+  if (!read) find("#samples h2").textContent = "What was ignored";
+  const marks = read ? `Green dots are observations that it kept, red crosses those that it took for outliers.${overall}` : "";
+  find("#samples-about").textContent = (marks + region).trim();
   return Promise.all(data.samples.map((sample) => {
     const canvas = element("canvas", { width: 800, height: Math.min(800 / sample.aspect, 3200) });
     const caption = element("figcaption", {}, element("b", {}, sample.name),
-      element("span", {}, `${count(sample.removed)} of ${count(sample.read)} removed`));
+      element("span", {}, read ? `${count(sample.removed)} of ${count(sample.read)} removed` : ""));
     find("#samples .row").append(element("figure", {}, canvas, caption));
     return drawSample(canvas, sample);
   }));

@@ -71,15 +71,20 @@ function showDetails() {
 
   const cameras = report.models[0]?.cameras ?? [];
   if (!cameras.length) return;
-  const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  // Two facts in a cell, since a column for each does not fit the card.
+  const row = (tag, cells) => element("tr", {}, ...cells.map(([first, second]) => element(tag, {}, first, element("small", {}, second ?? ""))));
   const body = element("tbody", {});
   for (const camera of cameras) {
-    const doubt = camera.focal_uncertainty ? ` ± ${(100 * camera.focal_uncertainty).toFixed(1)} %` : "";
-    const focal = fixed(camera.focal_px, 1, "px") + doubt;
-    body.append(row("td", [camera.model, `${camera.width} × ${camera.height}`, focal, camera.focal_source, camera.refined.join(", "), count(camera.photos)]));
+    const doubt = camera.focal_uncertainty ? `± ${(100 * camera.focal_uncertainty).toFixed(1)} %` : "";
+    const focal = element("span", {}, fixed(camera.focal_px, 1, "px"), doubt && " ", element("span", { className: "number" }, doubt));
+    body.append(row("td", [
+      [camera.model, `${camera.width} × ${camera.height}, ${count(camera.photos)} ${camera.photos === 1 ? "photo" : "photos"}`],
+      [focal, `from ${camera.focal_source}`],
+      [camera.refined.join(", ") || "nothing"],
+    ]));
   }
   const choices = [...new Set(cameras.flatMap((camera) => camera.choices))];
   const why = choices.length ? `Chosen from the photos: ${choices.join("; ")}.` : null;
-  const head = element("thead", {}, row("th", ["Model", "Size", "Focal length", "From", "Refined", "Photos"]));
+  const head = element("thead", {}, row("th", [["Model"], ["Focal length"], ["Refined"]]));
   card(find("#details"), "Cameras", why, element("div", { className: "scroll" }, element("table", {}, head, body)));
 }
