@@ -16,6 +16,7 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.cases.generate import generate, is_chosen
+from benchmarks.cases.swaying import render_swaying
 from benchmarks.harness.case_scoring import Outcome, outcome_of_run
 from benchmarks.harness.process import measure
 from benchmarks.harness.scenes import BENCH, RUNS, SCENES
@@ -52,12 +53,13 @@ class Result:
     seconds: float
 
 
-def _solved(rotation_deg: float) -> Goal:
+def _solved(rotation_deg: float, position_percent: float = 1) -> Goal:
     def is_met(outcome: Outcome) -> bool:
-        accurate = outcome.position_percent <= 1 and outcome.rotation_deg <= rotation_deg
+        accurate = outcome.position_percent <= position_percent and outcome.rotation_deg <= rotation_deg
         return outcome.good and outcome.placed >= 0.95 * outcome.photos and accurate
 
-    return Goal(f"solved, {rotation_deg}°", is_met)
+    looser = f", {position_percent} %" if position_percent != 1 else ""
+    return Goal(f"solved, {rotation_deg}°{looser}", is_met)
 
 
 _FAULT_GOALS = {
@@ -69,6 +71,8 @@ _FAULT_GOALS = {
     "bare-walls": Goal(
         "solved to 1°, or not called good", lambda outcome: not outcome.good or _solved(1).is_met(outcome)
     ),
+    "turntable": _solved(0.5, position_percent=2),
+    "swaying": Goal("good, 0.3°", lambda outcome: outcome.good and outcome.rotation_deg <= 0.3),
 }
 
 
@@ -84,11 +88,22 @@ def hard_cases() -> Iterator[Case]:
         yield Case(row["case"], source, scene / "gt", folder / "out", colmap_auc)
 
 
-def fault_cases() -> Iterator[Case]:
+def fault_cases(only: Sequence[str] = ()) -> Iterator[Case]:
     for name, goal in _FAULT_GOALS.items():
-        scene = FAULTS / name
+        if not is_chosen(name, only):
+            continue
+        scene = _swaying_scene() if name == "swaying" else FAULTS / name
         source = scene / "images" if (scene / "images").exists() else scene / "clip.mp4"
         yield Case(name, source, scene / "gt", RUNS / "hard" / "faults" / name / "out", goal=goal)
+
+
+def _swaying_scene() -> Path:
+    scene = RUNS / "hard" / "faults" / "swaying" / "scene"
+    if not scene.exists():
+        # Renamed when whole, or an interrupted render would pass for the scene.
+        render_swaying(draft := scene.with_name("rendering"))
+        draft.rename(scene)
+    return scene
 
 
 def generated_cases(draw: int, count: int, only: Sequence[str] = ()) -> Iterator[Case]:
@@ -199,7 +214,7 @@ def main() -> None:
     if arguments.suite == "generated":
         cases = list(generated_cases(arguments.draw, arguments.count, arguments.only))
     else:
-        suite = hard_cases() if arguments.suite == "cases" else fault_cases()
+        suite = hard_cases() if arguments.suite == "cases" else fault_cases(arguments.only)
         cases = [case for case in suite if is_chosen(case.name, arguments.only)]
     if not cases:
         parser.error("no case has such a name")
