@@ -8,7 +8,7 @@ from pathlib import Path
 
 import resfm_cli
 from resfm_cli.matching.features import Features
-from resfm_cli.pipeline import reconstruction
+from resfm_cli.pipeline import passes
 from tests.support.runs import (
     PHOTOS,
     Done,
@@ -39,12 +39,14 @@ def test_finished_job_is_not_done_again_wherever_its_photos_lie(photos, first_ru
 
 
 def test_descriptors_are_freed_before_the_mapping_without_a_collection(photos, tmp_path, monkeypatch):
-    counts, map_scene = [], reconstruction.cached_mapping
+    counts, map_scene = [], passes.cached_mapping
 
     def count():
         counts.append(sum(type(each) is Features for each in gc.get_objects()))
 
-    monkeypatch.setattr(reconstruction, "cached_mapping", lambda *arguments: count() or map_scene(*arguments))
+    monkeypatch.setattr(
+        passes, "cached_mapping", lambda *given, **named: count() or map_scene(*given, **named)
+    )
     gc.disable()
     try:
         count()

@@ -107,7 +107,9 @@ def test_jobs_give_the_local_results_in_order_and_features_are_sent_once(dask, j
     local, read = list(Workers(1).extract(jobs)), []
     cameras = (Camera.centred("SIMPLE_RADIAL", *SIZE, 300, "guess"),) * 3
     groups = [(0, 2, 3), (3, 2), (2, 0)] * 4
-    pairs = [MatchJob(images, cameras[: len(images)], MatchOptions()) for images in groups]
+    pairs = [
+        MatchJob(images, cameras[: len(images)], MatchOptions(guided=images[0] == 3)) for images in groups
+    ]
     with closing(ClusterWorkers(dask.address)) as workers:
         remote = list(workers.extract(jobs))
         matched = list(workers.match(pairs, lambda image: read.append(image) or remote[image]))

@@ -34,7 +34,11 @@ def compile_afresh():
 
 def matched():
     truth, features = rendered()
-    return match(MatchJob((0, 1, 2), (truth.photo_set.cameras[0],) * 3, MatchOptions()), features[:3])
+    cameras, passes = (
+        (truth.photo_set.cameras[0],) * 3,
+        (MatchOptions(), MatchOptions(ratio=0.9, guided=True)),
+    )
+    return [found for each in passes for found in match(MatchJob((0, 1, 2), cameras, each), features[:3])]
 
 
 @pytest.mark.parametrize("triple", ["arm64-apple-darwin", "aarch64-unknown-linux-gnu"])

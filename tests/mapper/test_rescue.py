@@ -1,0 +1,107 @@
+"""Which generous pairs are admitted, and what becomes of the verdict."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from resfm_cli.context.options import Options
+from resfm_cli.geometry.poses import Poses, from_rotation_vector
+from resfm_cli.mapper.global_mapper import GlobalMapper
+from resfm_cli.mapper.rescue import better_mapping, weak_parts, with_admitted
+from resfm_cli.mapper.solution import Mapping, Solution
+from resfm_cli.scene.matched_photos import MatchedPhotos
+from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.reasons import Reason
+from resfm_cli.verdict.judgement import Judgement
+from tests.support.lens_scenes import lens, observe
+from tests.support.stage_scenes import all_matches, perturbed
+
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
+
+MAPPER = GlobalMapper(Options(), None)
+
+
+@cache
+def truth():
+    return observe(lens())
+
+
+def scene(keep=lambda pair: True):
+    matches = all_matches(truth())
+    return MatchedPhotos(truth().photo_set, Matches(matches.keypoints, [*filter(keep, matches.pairs)]), None)
+
+
+def mapping(images=range(10), *codes, poses=None, explained=1.0):
+    images, seen = np.array(images), truth().observations
+    seen = seen.take(np.isin(seen.image, images))
+    model = replace(
+        truth(),
+        photo_set=truth().photo_set.subset(images),
+        poses=(truth().poses if poses is None else poses).take(images),
+        observations=replace(seen, image=np.searchsorted(images, seen.image)),
+    )
+    reasons = [Reason(code, "", "") for code in codes]
+    judgement = Judgement("doubtful" if codes else "good", reasons, 100, explained)
+    return Mapping([Solution(model, images, judgement, None)], np.zeros(0, int), [])
+
+
+def said(found):
+    judgement = found.solutions[0].judgement
+    return judgement.verdict, [reason.code for reason in judgement.reasons]
+
+
+def is_admitted(first, tentative):
+    """The pair of photos 8 and 9, which the first pass missed."""
+    before = scene(lambda pair: pair[:2] != (8, 9))
+    after = with_admitted(before, scene().matches, {(8, 9)} if tentative else set(), first, MAPPER)
+    return [8, 9] in after.matches.edges.tolist()
+
+
+def test_a_tentative_pair_needs_a_model_that_holds_both_photos():
+    assert is_admitted(mapping(), tentative=True)
+    assert not is_admitted(mapping(range(9)), tentative=True)
+    assert is_admitted(mapping(range(9)), tentative=False)
+
+
+@pytest.mark.parametrize("tentative", [False, True])
+def test_a_new_pair_against_the_models_rotations_is_refused(tentative):
+    rotation = truth().poses.rotation.copy()
+    rotation[9] = from_rotation_vector(np.radians([0, 0, 20.0])) @ rotation[9]
+    assert not is_admitted(mapping(poses=Poses.from_centres(rotation, truth().poses.centres)), tentative)
+
+
+def test_more_matches_are_wanted_for_lost_photos_and_loose_models_only():
+    assert weak_parts(scene(), mapping()) is None
+    assert weak_parts(scene(), mapping(range(9), "look_alikes")) is None
+    assert weak_parts(scene(), mapping(range(9))).tolist() == [0] * 9 + [1]
+    assert weak_parts(scene(), mapping(range(10), "scale_jump")).tolist() == list(range(10))
+
+
+@pytest.mark.parametrize(
+    ("code", "stands"), [("contradicted_pairs", True), ("look_alikes", True), ("weak_link", False)]
+)
+def test_a_folds_doubt_survives_and_a_weak_links_does_not(code, stands):
+    better = better_mapping(mapping(), mapping(range(9), code), scene(), MAPPER)
+    assert said(better) == (("doubtful", [code]) if stands else ("good", []))
+
+
+def test_an_unfolded_model_loses_the_folds_doubt():
+    folded = mapping(range(9), "contradicted_pairs", poses=perturbed(truth().poses, 20, 0))
+    assert said(better_mapping(mapping(), folded, scene(), MAPPER)) == ("good", [])
+
+
+def test_photos_gained_by_disputed_matches_are_doubted():
+    better = better_mapping(mapping(explained=0.95), mapping(range(9)), scene(), MAPPER)
+    assert said(better) == ("doubtful", ["contradicted_pairs"])
+
+
+def test_a_good_model_is_not_given_up_for_another_or_a_doubtful_one():
+    for new in (mapping(poses=perturbed(truth().poses, 5, 0)), mapping(range(10), "weak_link")):
+        assert better_mapping(new, mapping(range(9)), scene(), MAPPER) is None
+
+
+def test_a_model_of_photos_that_the_first_pass_never_matched_does_not_win():
+    first_pass = scene(lambda pair: pair.second < 4)
+    assert better_mapping(mapping(range(4, 10)), mapping(range(4)), first_pass, MAPPER) is None
