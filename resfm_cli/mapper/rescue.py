@@ -19,12 +19,11 @@ from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.tracking.chaining import chain_tracks
 from resfm_cli.util.arrays import Ints
 from resfm_cli.verdict.agreement import agree
-from resfm_cli.verdict.judgement import with_finding
+from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 from resfm_cli.verdict.links import firm_parts
 from resfm_cli.verdict.support_score import three_view_support
 
 _MAX_TURN_DEG, _MAX_ERROR_PX, _MIN_FITTING = 6.0, 3.0, 0.7
-_OF_FOLDS = {"contradicted_pairs", "look_alikes"}
 _GUIDED_GROWTH = 3
 _UNDISPUTED = 0.985  # Of the matches.
 _DISPUTED = Reason(
@@ -100,10 +99,7 @@ def better_mapping(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: Glo
     best, *others = new.solutions
     # The pairs that agree with a fold have grown, and those against it have not, so its doubts stand.
     if old.solutions and agree(best.model, old.solutions[0].model):
-        said = {reason.code for reason in best.judgement.reasons}
-        for reason in old.solutions[0].judgement.reasons:
-            if reason.code in _OF_FOLDS - said:
-                best = replace(best, judgement=with_finding(best.judgement, Finding("doubtful", reason)))
+        best = replace(best, judgement=with_doubts_of(best.judgement, [old.solutions[0].judgement]))
     grew = not old.solutions or len(best.images) > len(old.solutions[0].images)
     if grew and best.judgement.verdict == "good" and best.judgement.explained_share < _UNDISPUTED:
         best = replace(best, judgement=with_finding(best.judgement, Finding("doubtful", _DISPUTED)))

@@ -13,7 +13,7 @@ from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.progress import SILENT
 from resfm_cli.verdict.agreement import agree, disagreement
-from resfm_cli.verdict.judgement import with_finding
+from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 
 _STARTS = (0.6, 2.4, 1.2)  # Focal lengths in long sides, of which one is near enough to any lens.
 _ZOOM_START, _LONG_FOCAL = 1.2, 3.0
@@ -56,7 +56,9 @@ def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str])
             f"The first try at {len(photos.photo_set)} photos was in doubt; solving {best_way} did better."
         )
     rivals = [each.model for each in solutions if each is not best and _is_rival(each, best)]
-    return replace(best, judgement=with_finding(best.judgement, disagreement(best.model, rivals)))
+    # Of many tries at one folded model, one may slip under a threshold by chance.
+    judgement = with_doubts_of(best.judgement, [each.judgement for each in _equals(best, solutions)])
+    return replace(best, judgement=with_finding(judgement, disagreement(best.model, rivals)))
 
 
 def _beyond_doubt(solution: Solution, photos: MatchedPhotos) -> bool:
@@ -83,15 +85,15 @@ def _is_rival(other: Solution, best: Solution) -> bool:
     return _merit(other) >= _RIVAL * _merit(best)
 
 
+def _equals(best: Solution, solutions: list[Solution]) -> list[Solution]:
+    """The others that are the same model."""
+    close = [each for each in solutions if each.judgement.support >= _RIVAL * best.judgement.support]
+    return [each for each in close if each is not best and agree(best.model, each.model)]
+
+
 def _confirmed(best: Solution, solutions: list[Solution]) -> bool:
     """Another way came to the same model: once if it is good, and twice if it is not."""
-    same = sum(
-        each is not best
-        and each.judgement.support >= _RIVAL * best.judgement.support
-        and agree(best.model, each.model)
-        for each in solutions
-    )
-    return same >= (1 if best.judgement.verdict == "good" else 2)
+    return len(_equals(best, solutions)) >= (1 if best.judgement.verdict == "good" else 2)
 
 
 def _opinions(

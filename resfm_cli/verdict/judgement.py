@@ -1,5 +1,6 @@
 """The verdict on a model: every check, and the worst that they find."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from resfm_cli.verdict.pair_errors import pair_coverage, pair_errors_px
 from resfm_cli.verdict.support_score import three_view_support
 
 _CONTRADICTED_PX = 4.0
+_OF_FOLDS = ("contradicted_pairs", "look_alikes")
 _SEVERITY: tuple[Verdict, ...] = ("good", "doubtful", "failed")
 
 
@@ -52,6 +54,15 @@ def judge(model: Model, matches: Matches) -> Judgement:
     judgement = Judgement("good", [], three_view_support(model), explained, thin, spread)
     for finding in findings:
         judgement = with_finding(judgement, finding)
+    return judgement
+
+
+def with_doubts_of(judgement: Judgement, others: Sequence[Judgement]) -> Judgement:
+    """The others are of the same model. A sign of a fold stands unless most of them lack it."""
+    for code in _OF_FOLDS:
+        found = [reason for each in others for reason in each.reasons if reason.code == code]
+        if 2 * len(found) > len(others) and all(reason.code != code for reason in judgement.reasons):
+            judgement = with_finding(judgement, Finding("doubtful", found[0]))
     return judgement
 
 
