@@ -36,8 +36,9 @@ def _called_for(
 ) -> Iterator[tuple[tuple[str, ...], str]]:
     """The extensions whose evidence is strong enough, each with its reason."""
     radial, centre, aspect = (releases.get(terms, _NOTHING) for terms in (_RADIAL, _CENTRE, _ASPECT))
-    barrel = corner_distortion(camera) < _STRONG_BARREL / 2  # What one term leaves of it domes flat ground.
-    if radial.gain >= _MIN_RADIAL_GAIN / (10 if barrel else 1):
+    # What one term leaves of a barrel lens domes flat ground, and the dome then hides the misfit.
+    barrel = corner_distortion(camera) < _STRONG_BARREL / 2
+    if _RADIAL in releases and (barrel or radial.gain >= _MIN_RADIAL_GAIN):
         yield _RADIAL, "the lens needs a second radial term"
     shift = np.hypot(*centre.change) / camera.long_side
     distinct = shift > _MIMICKED_SHIFT or radial.gain < centre.gain / 4
@@ -77,7 +78,7 @@ def extend_lenses(model: Model, options: BundleOptions) -> Model | None:
         if offered:
             gain, terms, reason = max(offered)
             for index in body:
-                chosen[index] = freeing(cameras[index], terms, f"{reason} ({gain:.0%} less misfit)")
+                chosen[index] = freeing(cameras[index], terms, f"{reason} ({gain:.1%} less misfit)")
                 if terms == _CENTRE and np.hypot(*releases[terms].change) > _CROPPED_SHIFT * camera.long_side:
                     chosen[index] = chosen[index].choosing(prior_focal_px=None)  # EXIF is stale after a crop.
             extended = True

@@ -28,7 +28,7 @@ class Options:
     chaining: ChainOptions = field(default_factory=ChainOptions)
     network: NetworkOptions = field(default_factory=NetworkOptions)
     adjustment: AdjustmentOptions = field(default_factory=AdjustmentOptions)
-    retry: bool = True  # Solve a doubtful scene again in other ways.
+    retry: bool = True  # Second opinions, the second pass of matching, and ignored regions.
 
     @property
     def guided(self) -> bool:

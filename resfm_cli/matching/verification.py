@@ -1,5 +1,6 @@
 """Which of a pair's matches fit one epipolar geometry."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +69,12 @@ def verify_matches(
     # Wrong matches that some line would catch.
     by_chance = int(10 * max_error / long_side * (moving.sum() - fits.sum()))
     verified, grown = matches.compress(fits, 0), _NONE
-    if options.guided and not any(map(straightens, cameras)):
-        grown = _grown(matches[sample[fits[sample]]], features, fundamental, max_error, long_side)
+    if options.guided:
+        here, there = (
+            replace(each, xy=_straight(each.xy, camera))
+            for each, camera in zip(features, cameras, strict=True)
+        )
+        grown = _grown(matches[sample[fits[sample]]], (here, there), fundamental, max_error, long_side)
     if len(verified) < options.min_matches + by_chance:
         return Verified(
             _NONE, still, staying, tentative=grown if len(grown) >= 2 * options.min_matches else _NONE

@@ -38,7 +38,10 @@ def map_in_passes(source: Source, run: Run, network: Estimator) -> tuple[Source,
     before, after = (len(each.solutions[0].images) if each.solutions else 0 for each in (first, best))
     gain = f"placed {after - before} more" if after > before else "tied them in firmly"
     note = f"Some photos were weakly held; matching them again more generously {gain}."
-    return replace(source, matches=matches), replace(best, notes=[note, *best.notes])
+    tried = source.pairs_tried + (
+        0 if source.pair_choice == "exhaustive" else len(matches.pairs) - len(scene.matches.pairs)
+    )
+    return replace(source, matches=matches, pairs_tried=tried), replace(best, notes=[note, *best.notes])
 
 
 def _joins_parts(first: Mapping, photo_count: int) -> bool:

@@ -8,6 +8,9 @@ import pytest
 from llvmlite import binding
 
 import resfm_cli
+from resfm_cli.estimators.bundle import schur
+from resfm_cli.estimators.bundle.adjuster import adjust_bundle
+from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.frontend.tasks import MatchJob, match
 from resfm_cli.jit import kernels
 from resfm_cli.matching import coherence
@@ -17,7 +20,7 @@ from resfm_cli.matching.search.neighbours import choose_kernel
 from resfm_cli.matching.sift import extrema, patches, pyramid
 from tests.support.pictures import speckles
 from tests.support.runs import model_bytes
-from tests.support.stage_scenes import rendered
+from tests.support.stage_scenes import generated, rendered
 
 
 def forget_compiled():
@@ -52,10 +55,12 @@ def test_every_portable_kernel_compiles_for_arm(triple, monkeypatch):
     monkeypatch.setattr(kernels, "_written", written := Mock(wraps=kernels._written))
     detect_features(speckles(), None, (320, 240), FeatureOptions())
     matched()
+    adjust_bundle(generated().truth, BundleOptions(iterations=1))
     called = dict(call.args for call in written.call_args_list)
     defined = [each for module in (coherence, extrema, patches, pyramid) for each in vars(module).values()]
     portable = [each._write for each in defined if isinstance(each, kernels.Kernel)]
-    assert len(portable) >= 6
+    portable += [write for write in called if write.__module__ == schur.__name__]
+    assert len(portable) >= 7
     for write in portable:
         module, machine = kernels._optimised(written(write, called[write])[0], triple, ("neon",))
         assembly = machine.emit_assembly(module)

@@ -73,6 +73,9 @@ def database_conflict(photo_set: PhotoSet, ids: DatabaseIds) -> str | None:
     origins = _origins(photo_set, ids)
     if len(set(origins)) < len(origins):
         return "photos that share a camera in the database have their own"
+    theirs_of = {photo.name: photo.camera for photo in ids.photo_set.photos}
+    if any(theirs_of[photo.name] != origins[photo.camera] for photo in photo_set.photos):
+        return "photos with different cameras in the database share one"
     for camera, origin in zip(photo_set.cameras, origins, strict=True):
         if camera.model != (theirs := ids.photo_set.cameras[origin].model):
             return f"a {theirs} camera of the database is {camera.model}"
