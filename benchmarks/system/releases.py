@@ -1,4 +1,4 @@
-"""This checkout against another, such as the last release: error and time of whole processes, side by side."""
+"""This checkout against another, such as the last release: error and time, side by side."""
 
 import argparse
 import compileall

@@ -23,6 +23,7 @@ _MIN_RADIAL_GAIN, _MIN_CENTRE_GAIN, _MIN_ASPECT_GAIN = 0.10, 0.006, 0.03
 # Distortion that the model lacks mimics a shift of the principal point by up to this share of the long side.
 # A smaller shift is believed only of a lens that shows no such distortion.
 _MIMICKED_SHIFT, _CROPPED_SHIFT = 0.012, 0.025
+_WRONG_TAG, _WRONG_TAG_SIGMAS = 0.15, 4.0
 _MIN_ASPECT = 0.015
 _STRONG_BARREL, _MIN_FISHEYE_GAIN = -0.06, 0.02
 
@@ -83,6 +84,33 @@ def extend_lenses(model: Model, options: BundleOptions) -> Model | None:
                     chosen[index] = chosen[index].choosing(prior_focal_px=None)  # EXIF is stale after a crop.
             extended = True
     return _with(model, chosen) if extended else None
+
+
+def overrule_tags(model: Model, options: BundleOptions) -> Model | None:
+    """Let go of a tagged focal length that the observations alone clearly put elsewhere."""
+    cameras = model.photo_set.cameras
+    bodies = [body for body in _bodies(model.photo_set) if len(body) == 1 or cameras[body[0]].lens]
+    if not (tagged := [body for body in bodies if cameras[body[0]].choice.prior_focal_px]):
+        return None
+    untagged = [each.choosing(prior_focal_px=None) for each in cameras]
+    try:
+        marginal = marginal_intrinsics(_with(model, untagged), options)
+    except np.linalg.LinAlgError:
+        return None
+    chosen, places = list(cameras), np.arange(len(marginal.gradient))
+    for body in tagged:
+        camera, focal = cameras[body[0]], marginal.index[body[0], :1]
+        if HELD not in focal:
+            release = marginal.release(np.setdiff1d(places, focal), focal, 1.0)
+            miss = np.log(camera.focal_px / (camera.choice.prior_focal_px or 1)) + release.change[0]
+            if abs(miss) > _WRONG_TAG and release.sigmas >= _WRONG_TAG_SIGMAS:
+                for index in body:
+                    chosen[index] = untagged[index].choosing("the photos overrule the focal length given")
+    return (
+        None
+        if all(one is other for one, other in zip(chosen, cameras, strict=True))
+        else _with(model, chosen)
+    )
 
 
 def try_fisheyes(model: Model, options: BundleOptions) -> Model | None:

@@ -1,6 +1,6 @@
 """The decisions about cameras that adjustment asks for between its rounds."""
 
-from resfm_cli.calibration.lens_choice import extend_lenses, try_fisheyes
+from resfm_cli.calibration.lens_choice import extend_lenses, overrule_tags, try_fisheyes
 from resfm_cli.calibration.sharing import merge_cameras, split_cameras
 from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.scene.model import Model
@@ -25,5 +25,6 @@ def revise_cameras(model: Model, options: BundleOptions) -> Model | None:
         split_cameras(model, options)
         or try_fisheyes(model, options)
         or extend_lenses(model, options)
+        or overrule_tags(model, options)
         or merge_cameras(model, options)
     )

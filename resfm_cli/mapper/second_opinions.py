@@ -12,7 +12,7 @@ from resfm_cli.mapper.solution import Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.progress import SILENT
-from resfm_cli.verdict.agreement import agree, disagreement
+from resfm_cli.verdict.agreement import agree, disagreement, unconfirmed
 from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 
 _STARTS = (0.6, 2.4, 1.2)  # Focal lengths in long sides, of which one is near enough to any lens.
@@ -58,7 +58,10 @@ def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str])
     rivals = [each.model for each in solutions if each is not best and _is_rival(each, best)]
     # Of many tries at one folded model, one may slip under a threshold by chance.
     judgement = with_doubts_of(best.judgement, [each.judgement for each in _equals(best, solutions)])
-    return replace(best, judgement=with_finding(judgement, disagreement(best.model, rivals)))
+    finding, others = disagreement(best.model, rivals), [each.model for each in solutions if each is not best]
+    if judgement.fragile and len(others) > _AT_ONCE:
+        finding = finding or unconfirmed(best.model, others)
+    return replace(best, judgement=with_finding(judgement, finding))
 
 
 def _beyond_doubt(solution: Solution, photos: MatchedPhotos) -> bool:

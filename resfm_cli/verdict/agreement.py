@@ -10,6 +10,8 @@ from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.util.arrays import length
 
 _SAME_DEG, _SAME_SHARE = 1.5, 0.04
+_MOST_PHOTOS = 0.8
+_REMEDY = "Add photos in the gaps and from other heights, or give the calibration with --intrinsics."
 
 
 def agree(model: Model, other: Model) -> bool:
@@ -27,8 +29,15 @@ def disagreement(model: Model, rivals: Sequence[Model]) -> Finding | None:
         f"Another solution fits the photos as well, with cameras {degrees:.1f}° and "
         f"{share:.0%} of their spread away from these."
     )
-    remedy = "Add photos in the gaps and from other heights, or give the calibration with --intrinsics."
-    return Finding("doubtful", Reason("solutions_disagree", message, remedy))
+    return Finding("doubtful", Reason("solutions_disagree", message, _REMEDY))
+
+
+def unconfirmed(model: Model, others: Sequence[Model]) -> Finding | None:
+    """For a thinly linked model, which a few false matches can bend without any sign."""
+    if any(len(each.poses) >= _MOST_PHOTOS * len(model.poses) and agree(model, each) for each in others):
+        return None
+    message = f"Few points link this model, and none of {len(others)} other solutions came to it."
+    return Finding("doubtful", Reason("solutions_disagree", message, _REMEDY))
 
 
 def _difference(model: Model, other: Model) -> tuple[float, float]:

@@ -38,7 +38,8 @@ def judge(model: Model, matches: Matches) -> Judgement:
     errors_px, coverage = pair_errors_px(model, matches), pair_coverage(model, matches)
     contradicted, thin = errors_px > _CONTRADICTED_PX, links.is_thinly_linked(model)
     tree = maximum_spanning_forest(matches.edges, coverage, len(model.photo_set))
-    spread = uncertainty.uncertainty_of(model, thin)
+    pattern_px = residuals.structure(model)
+    spread = uncertainty.uncertainty_of(model, thin, pattern_px[1])
     findings = (
         pairs.contradictions(model, matches, contradicted, tree, coverage)
         or pairs.strain(model, matches, errors_px),
@@ -46,7 +47,7 @@ def judge(model: Model, matches: Matches) -> Judgement:
         pairs.scale_jumps(model, matches, tree[~contradicted[tree]]),
         links.weak_link(model),
         links.parallax(model) or uncertainty.uncertain_poses(spread) or tags.runaway_focal(model, spread),
-        residuals.residual_pattern(model),
+        residuals.residual_pattern(model, *pattern_px),
         tags.focal_disagreement(model, spread),
         tags.gps_disagreement(model),
     )

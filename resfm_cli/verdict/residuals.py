@@ -11,8 +11,7 @@ _LEAST_PATTERN_PX, _PATTERN_PER_NOISE = 0.35, 1.25
 _LENS_CELLS, _PHOTO_CELLS = 8, 4  # Along each side.
 
 
-def residual_pattern(model: Model) -> Finding | None:
-    of_lens, of_photos = structure(model)
+def residual_pattern(model: Model, of_lens: float, of_photos: float) -> Finding | None:
     noise_px = float(np.median(model.errors_px / model.photo_set.pixel_scale[model.observations.image]))
     limit_px = max(_LEAST_PATTERN_PX, _PATTERN_PER_NOISE * noise_px)
     if of_lens > limit_px:

@@ -18,11 +18,14 @@ _OPEN_FOCAL = 0.03
 OPEN_LENS_REMEDY = "Add photos from other heights and angles, or give --intrinsics or --focal."
 
 
-def uncertainty_of(model: Model, thinly_linked: bool) -> Uncertainty:
-    """Where few points link the model, one false one can seem to fix it, so each half of them must do."""
+def uncertainty_of(model: Model, thinly_linked: bool, pattern_px: float = 0.0) -> Uncertainty:
+    """Where few points link the model, one false one can seem to fix it, so each half of them must do.
+
+    A pattern in the errors does not average out, so it counts on top of them.
+    """
     tracks, photo_set = model.observations, model.photo_set
     median_px = float(np.median(model.errors_px / photo_set.pixel_scale[tracks.image]))
-    noise_px, positions = max(_NOISE_PER_MEDIAN_ERROR * median_px, 0.1), position_priors(model)
+    noise_px, positions = max(_NOISE_PER_MEDIAN_ERROR * (median_px + pattern_px), 0.1), position_priors(model)
 
     def of(some: Tracks) -> Uncertainty:
         sample, kept = some.renumbered()
