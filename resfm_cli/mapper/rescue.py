@@ -4,6 +4,7 @@ Generous matching finds false pairs as readily as true ones, so the first pass s
 """
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches, PairMatches
+from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.tracking.chaining import chain_tracks
 from resfm_cli.util.arrays import Ints
@@ -37,7 +39,7 @@ _AS_GOOD = 0.95  # A ratio of support.
 def weak_parts(scene: MatchedPhotos, mapping: Mapping) -> Ints | None:
     """The firmly linked sets of photos, numbered from the largest. None when more matches would not help."""
     size = len(scene.photo_set)
-    if len(scene.matches.pairs) < 2 or len(mapping.pure_rotation) > size / 2:
+    if not scene.matches.pairs or len(mapping.pure_rotation) > size / 2:
         return None
     if mapping.solutions and not mapping.solutions[0].wants_matches(size):
         return None
@@ -79,11 +81,45 @@ def with_admitted(
         """A link of a few matches may have bent the model to itself, and more of them would correct it."""
         return fits(pair) or (pair[:2] in first_pass and fits(first_pass[pair[:2]]))
 
-    pairs = dict(first_pass)
+    pairs, lone = dict(first_pass), _lone_bridges(generous, tentative, mapping.solutions)
     for pair, passed in zip(generous.pairs, mapper.parallel_map(admitted, generous.pairs), strict=True):
-        if passed and len(pair.keypoints) > len(pairs[pair[:2]].keypoints if pair[:2] in pairs else ()):
+        if (
+            passed
+            and pair[:2] not in lone
+            and len(pair.keypoints) > len(pairs[pair[:2]].keypoints if pair[:2] in pairs else ())
+        ):
             pairs[pair[:2]] = pair
     return replace(scene, matches=Matches(generous.keypoints, [pairs[key] for key in sorted(pairs)]))
+
+
+def _lone_bridges(
+    generous: Matches, tentative: set[tuple[int, int]], solutions: list[Solution]
+) -> set[tuple[int, int]]:
+    """The pairs between two models that no second pair bears out on how one model is turned in the other."""
+    lone = set()
+    for one, other in combinations(solutions, 2):
+        places = [
+            dict(zip(each.images.tolist(), range(len(each.images)), strict=True)) for each in (one, other)
+        ]
+        bridges, turns = [], []
+        for pair in generous.pairs:
+            side = int(pair.second in places[0])
+            here, there = pair[side], pair[1 - side]
+            if here in places[0] and there in places[1] and pair[:2] not in tentative:
+                ends = (one.model, places[0][here]), (other.model, places[1][there])
+                cameras = tuple(model.photo_set.camera_of(place) for model, place in ends)
+                both = PhotoSet((Photo("here", 0), Photo("there", 1)), cameras)
+                matches = Matches([generous.keypoints[here], generous.keypoints[there]], [])
+                alone = PairMatches(0, 1, pair.keypoints[:, [side, 1 - side]])
+                first, second = (model.poses.rotation[place] for model, place in ends)
+                turns.append(
+                    second.T @ fit_relative_pose(both, matches, alone, _MAX_ERROR_PX).rotation @ first
+                )
+                bridges.append((pair.first, pair.second))
+        for bridge, turn in zip(bridges, turns, strict=True):
+            if np.count_nonzero(angle_deg(np.array(turns) @ turn.T) < 2 * _MAX_TURN_DEG) < 2:
+                lone.add(bridge)
+    return lone
 
 
 def for_guided_matches(options: Options) -> Options:

@@ -37,9 +37,16 @@ def foreign_regions(
         steady = steadiness[first] > _STEADY
         return steady[found.strays[:, 0]].mean() > 0.5 + steady[found.keypoints[:, 0]].mean() / 2
 
-    apart = {image for pair, found in telling.items() if is_apart(pair[0], found) for image in pair}
-    if len(apart) < _MIN_PHOTO_SHARE * size:
+    apart = {pair: found for pair, found in telling.items() if is_apart(pair[0], found)}
+    if len({image for pair in apart for image in pair}) < _MIN_PHOTO_SHARE * size:
         return None
+    # Slow parts of the scene are steady too, but where the two motions part, they go with the scene.
+    lead = [np.zeros(len(each), np.int32) for each in keypoints]
+    for pair, found in apart.items():
+        for side, image in enumerate(pair):
+            lead[image][found.keypoints[:, side]] += 1
+            lead[image][found.strays[:, side]] -= 1
+    steadiness = [np.where(each > 0, 0, steady) for each, steady in zip(lead, steadiness, strict=True)]
     cells = [cells_of(photo_set, image, xy) for image, xy in enumerate(keypoints)]
     votes = [
         np.bincount(at[seen], np.clip(steady[seen] - _STEADY, -_STEADY, _STEADY) + _STEADY / 3, CELLS**2)

@@ -70,7 +70,7 @@ def test_something_that_sways_with_the_camera_is_ignored(tmp_path):
     assert solved(tmp_path).verdict == "good" and noted(tmp_path / "out", IGNORED)
     assert_accurate(tmp_path / "out", tmp_path / "gt", 12)
     for cells in ignored_cells(tmp_path / "out"):
-        assert np.sum(cells[:, 1] > 7 / 8) == 6 * 48 and len(cells) < 0.6 * 48**2
+        assert np.sum(cells[:, 1] > 7 / 8) > 0.9 * 6 * 48 and len(cells) < 0.4 * 48**2
 
 
 def test_a_turntable_is_solved_without_its_room_unless_retries_are_off(tmp_path, no_retry):
@@ -107,7 +107,6 @@ def test_a_still_watermark_does_not_harm_the_poses(town, watermarked):
     assert_accurate(watermarked, town / "gt")
 
 
-@pytest.mark.xfail(strict=True, reason="the parts of the scene that move little are ignored with it")
 def test_little_but_the_watermark_is_ignored(watermarked):
     assert all(len(cells) < 0.15 * 48**2 for cells in ignored_cells(watermarked))
 
