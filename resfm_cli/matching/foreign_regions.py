@@ -11,13 +11,14 @@ import numpy as np
 
 from resfm_cli.matching.verification import Verified
 from resfm_cli.scene.photo import PhotoSet
-from resfm_cli.util.arrays import Bools, Floats, Ints
+from resfm_cli.util.arrays import Bools, Floats, Ints, length
 
 CELLS = 48  # Along each side of a photo.
 _MIN_STRAYS = 15
 _MIN_PHOTO_SHARE = 0.5
 _MIN_PARTNERS, _MIN_PARTNER_SHARE = 4, 0.25  # In which a photo's steadiest keypoints must stay.
 _STEADY = 0.35  # As a share of how often those do.
+_FURTHER, _JITTER_PX = 3.0, 3.0
 _MOST_AREA = 0.92
 _MIN_HARM = 0.02  # The share of the verified matches in the regions below which verification has coped.
 
@@ -40,13 +41,15 @@ def foreign_regions(
     apart = {pair: found for pair, found in telling.items() if is_apart(pair[0], found)}
     if len({image for pair in apart for image in pair}) < _MIN_PHOTO_SHARE * size:
         return None
-    # Slow parts of the scene are steady too, but where the two motions part, they go with the scene.
-    lead = [np.zeros(len(each), np.int32) for each in keypoints]
+    # Slow parts of the scene are steady too, but they fit its motion, and move further than the strays do.
     for pair, found in apart.items():
+        fitting_px, stray_px = (
+            length(keypoints[pair[0]][rows[:, 0]] - keypoints[pair[1]][rows[:, 1]])
+            for rows in (found.keypoints, found.strays)
+        )
+        moving = found.keypoints[fitting_px > _FURTHER * np.median(stray_px) + _JITTER_PX]
         for side, image in enumerate(pair):
-            lead[image][found.keypoints[:, side]] += 1
-            lead[image][found.strays[:, side]] -= 1
-    steadiness = [np.where(each > 0, 0, steady) for each, steady in zip(lead, steadiness, strict=True)]
+            steadiness[image][moving[:, side]] = 0
     cells = [cells_of(photo_set, image, xy) for image, xy in enumerate(keypoints)]
     votes = [
         np.bincount(at[seen], np.clip(steady[seen] - _STEADY, -_STEADY, _STEADY) + _STEADY / 3, CELLS**2)
