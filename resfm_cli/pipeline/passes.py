@@ -6,7 +6,13 @@ from resfm_cli.context.networks import Estimator
 from resfm_cli.context.runtime import Run
 from resfm_cli.frontend.second_pass import match_generously
 from resfm_cli.frontend.sources import Source
-from resfm_cli.mapper.rescue import better_mapping, for_guided_matches, outranks, weak_parts, with_admitted
+from resfm_cli.mapper.second_pass import (
+    better_mapping,
+    for_guided_matches,
+    outranks,
+    weak_parts,
+    with_admitted,
+)
 from resfm_cli.mapper.solution import Mapping
 from resfm_cli.pipeline.cached_mapping import cached_mapping, mapper_of
 from resfm_cli.scene.matched_photos import MatchedPhotos

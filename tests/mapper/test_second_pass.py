@@ -9,7 +9,7 @@ import pytest
 from resfm_cli.context.options import Options
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.mapper.global_mapper import GlobalMapper
-from resfm_cli.mapper.rescue import better_mapping, weak_parts, with_admitted
+from resfm_cli.mapper.second_pass import better_mapping, weak_parts, with_admitted
 from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches
