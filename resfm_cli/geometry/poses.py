@@ -17,6 +17,10 @@ class Poses:
     def from_centres(rotation: Floats, centres: Floats) -> "Poses":
         return Poses(rotation, -apply(rotation, centres))
 
+    @staticmethod
+    def identity(count: int) -> "Poses":
+        return Poses(np.tile(np.eye(3), (count, 1, 1)), np.zeros((count, 3)))
+
     def __len__(self) -> int:
         return len(self.rotation)
 
@@ -26,6 +30,21 @@ class Poses:
 
     def take(self, images: Ints | Bools) -> "Poses":
         return Poses(self.rotation[images], self.translation[images])
+
+    def inverse(self) -> "Poses":
+        return Poses(transposed(self.rotation), self.centres)
+
+    def after(self, first: "Poses") -> "Poses":
+        """c_from_a, where these are c_from_b and `first` is b_from_a."""
+        return Poses(
+            self.rotation @ first.rotation, apply(self.rotation, first.translation) + self.translation
+        )
+
+    def where(self, keep: Bools, other: "Poses") -> "Poses":
+        return Poses(
+            np.where(keep[:, None, None], self.rotation, other.rotation),
+            np.where(keep[:, None], self.translation, other.translation),
+        )
 
     def to_camera(self, image: Ints, points: Floats) -> Floats:
         return apply(self.rotation.take(image, 0), points) + self.translation.take(image, 0)
@@ -71,6 +90,12 @@ def nearest_rotation(matrices: Floats) -> Floats:
     left, _, right = np.linalg.svd(matrices)
     left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
     return left @ right
+
+
+def median_pose(poses: Poses) -> tuple[Floats, Floats]:
+    """The rotation and the translation that are typical of poses which should be equal."""
+    rotation = nearest_rotation(np.median(poses.rotation, axis=0))
+    return rotation, -rotation @ np.median(poses.centres, axis=0)
 
 
 # These conversions are here because importing scipy.spatial for them adds to every run's start.

@@ -14,12 +14,38 @@ REFERENCE_LONG_SIDE = 1600
 
 
 @dataclass(frozen=True)
+class KnownPose:
+    """A pose in the model's frame. Adjustment holds it, or with standard deviations takes it for a prior."""
+
+    rotation: tuple[float, ...]  # cam_from_world, row by row.
+    centre: tuple[float, ...]
+    sigma_deg: float = 0.0
+    sigma_distance: float = 0.0
+
+    @property
+    def held(self) -> bool:
+        return not (self.sigma_deg and self.sigma_distance)
+
+
+@dataclass(frozen=True)
+class RigSlot:
+    """A photo's place in a rig. The photos of one frame were taken at one instant, and move as one."""
+
+    rig: int
+    sensor: int  # Which of the rig's cameras. 0 is the reference.
+    frame: int  # Counted through all rigs.
+    cam_from_rig: tuple[float, ...] | None = None  # If given: qw, qx, qy, qz and a translation in metres.
+
+
+@dataclass(frozen=True)
 class Photo:
     name: str  # Relative to the photo folder, with forward slashes.
     camera: int  # Index into the photo set's cameras.
     orientation: int = 1  # EXIF's tag. Pixels are never turned by it.
     gps: tuple[float, float, float] | None = None  # Degrees north, degrees east, metres (NaN if unknown).
     copies: tuple[str, ...] = ()  # Other names of the same picture.
+    known_pose: KnownPose | None = None
+    rig_slot: RigSlot | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +79,27 @@ class PhotoSet:
         first: dict[str | int, int] = {}
         owners = [first.setdefault(camera.lens or index, index) for index, camera in enumerate(self.cameras)]
         return np.array(owners, np.int64)[self.camera_index]
+
+    @cached_property
+    def has_rig(self) -> bool:
+        return any(photo.rig_slot for photo in self.photos)
+
+    @cached_property
+    def frame_index(self) -> Ints:
+        """For each photo, its frame, without gaps. A photo outside any rig has one to itself."""
+        frames = [(1, p.rig_slot.frame) if p.rig_slot else (0, i) for i, p in enumerate(self.photos)]
+        return _ranks(frames)
+
+    @cached_property
+    def sensor_index(self) -> Ints:
+        """For each photo, its rig's camera, counted through all rigs. The photos outside them have one."""
+        return _ranks([(s.rig, s.sensor) if (s := photo.rig_slot) else (-1, 0) for photo in self.photos])
+
+    @cached_property
+    def rig_edges(self) -> Ints:
+        """Pairs of photos that link each frame's."""
+        order = np.argsort(self.frame_index, kind="stable")
+        return np.column_stack([order[:-1], order[1:]])[np.diff(self.frame_index[order]) == 0]
 
     @cached_property
     def focal_px(self) -> Floats:
@@ -93,3 +140,8 @@ class PhotoSet:
         for index, members in group_indices(self.camera_index[image]):
             result[members] = method(self.cameras[index], rows.take(members, 0))
         return result
+
+
+def _ranks(keys: Sequence[tuple[int, int]]) -> Ints:
+    rank = {key: number for number, key in enumerate(sorted(set(keys)))}
+    return np.array([rank[key] for key in keys], np.int64)

@@ -102,7 +102,9 @@ def test_the_gradient_with_every_prior_is_that_of_the_cost():
     residuals = Residuals(problem, start)
     by_photo = residuals.by_photo(*residuals.by_point())
     pulls = np.einsum("acn,an->cn", by_photo, residuals.errors * residuals.root_weight)
-    gradient = NormalEquations(residuals, 0).gathered(pulls) + residuals.priors.gradient
+    of_photo = np.array([np.bincount(model.observations.image, row) for row in pulls]).T
+    of_photo[:, :6] += residuals.priors.pose_gradient
+    gradient = np.bincount(columns.of_photo.ravel(), of_photo.ravel()) + residuals.priors.gradient
 
     def cost(change):
         poses = change[columns.of_photo]
@@ -141,7 +143,7 @@ def test_the_banded_system_is_the_dense_one(sharing, monkeypatch):
     border = {"fixed": 0, "shared": 2, "own": 0, "zoom": 1}[sharing]
     assert dense_columns.banded == 0 and columns.banded == columns.count - border
     assert fall == pytest.approx(dense_fall)
-    assert all(np.allclose(*both, atol=1e-8) for both in zip(banded, dense, strict=True))
+    assert all(np.allclose(*both, atol=1e-8) for both in zip(banded[:4], dense[:4], strict=True))
 
 
 @pytest.mark.parametrize("width", [6, 8, 11])

@@ -1,9 +1,18 @@
 """Bundle adjustment with priors, by Levenberg-Marquardt. Its damping follows Nielsen (1999)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from resfm_cli.estimators.bundle.ceres import adjust_with_ceres
-from resfm_cli.estimators.bundle.options import Adjusted, BundleOptions, BundleSummary, PositionPriors
+from resfm_cli.estimators.bundle.options import (
+    Adjusted,
+    BundleOptions,
+    BundleSummary,
+    ControlPoints,
+    PositionPriors,
+)
+from resfm_cli.estimators.bundle.pinhole_stand_in import as_pinholes
 from resfm_cli.estimators.bundle.problem import BundleProblem, NormalEquations, Residuals
 from resfm_cli.estimators.bundle.projection import is_covered
 from resfm_cli.scene.model import Model
@@ -12,13 +21,27 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-9, 1e4
 _POOR_GAIN = 0.6
 
 
-def adjust_bundle(model: Model, options: BundleOptions, positions: PositionPriors | None = None) -> Adjusted:
-    """Refine poses, points and each camera's free terms. Rare camera models go to Ceres, without priors."""
+def adjust_bundle(
+    model: Model,
+    options: BundleOptions,
+    positions: PositionPriors | None = None,
+    control: ControlPoints | None = None,
+) -> Adjusted:
+    """Refine poses, points and each camera's free terms, within the photos' rigs and known poses.
+
+    Rare camera models go to Ceres, without priors. Where poses or points are constrained, they are held.
+    """
     if not len(model.observations):
         return Adjusted(model, BundleSummary())
     if not all(map(is_covered, model.photo_set.cameras)):
-        return adjust_with_ceres(model, options)
-    problem = BundleProblem(model, options, positions)
+        photo_set = model.photo_set
+        if not (control or photo_set.has_rig or any(photo.known_pose for photo in photo_set.photos)):
+            return adjust_with_ceres(model, options)
+        moved, summary = adjust_bundle(
+            as_pinholes(model), replace(options, intrinsics="none"), positions, control
+        )
+        return Adjusted(replace(model, poses=moved.poses, points=moved.points), summary)
+    problem = BundleProblem(model, options, positions, control)
     with np.errstate(all="ignore"):  # A step that overflows is refused by its cost.
         best = Residuals(problem, problem.start)
         initial_cost, damping, iterations, converged = best.cost, _FIRST_DAMPING, 0, False

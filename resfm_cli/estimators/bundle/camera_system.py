@@ -37,6 +37,8 @@ class Pattern:
 
     def factorised(self, blocks: Floats, diagonal: Floats, damping: float) -> "Factor":
         """The sum of the blocks and the diagonal, damped in Marquardt's way. May raise LinAlgError."""
+        if not self._count:
+            return Factor(*np.zeros((3, 0, 0)))
         halved = blocks.copy()
         halved[: self._photos] /= 2  # Both triangles of these fall on the lower one.
         stored = np.bincount(self._place, halved.ravel(), self._size + 1)

@@ -1,16 +1,16 @@
 """What the normal equations at a model say: how sure its parameters are, and what freeing more would gain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from resfm_cli.estimators.bundle.options import BundleOptions, PositionPriors
+from resfm_cli.estimators.bundle.pinhole_stand_in import as_pinholes
 from resfm_cli.estimators.bundle.problem import BundleProblem, NormalEquations, Residuals
-from resfm_cli.estimators.bundle.projection import TERMS, is_covered
+from resfm_cli.estimators.bundle.projection import TERMS
 from resfm_cli.estimators.bundle.unknowns import HELD
 from resfm_cli.geometry.poses import cross_matrix
-from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.model import Model
 from resfm_cli.util.arrays import Floats, Ints, length
 
@@ -86,11 +86,12 @@ def pose_uncertainty(
     model: Model, options: BundleOptions, positions: PositionPriors | None = None
 ) -> Uncertainty:
     """From samples of the posterior, which unlike the covariance's inverse cost little at any size."""
-    problem, photos = BundleProblem(_covered(model), options, positions), len(model.poses)
+    problem, photos = BundleProblem(as_pinholes(model), options, positions), len(model.poses)
     if (samples := _posterior_samples(problem)) is None:
         return Uncertainty(*np.full((4, photos), np.inf))
-    seen = problem.unknowns.of_photo[:, 0] != HELD
-    poses = samples[problem.unknowns.of_photo[:, :6]]
+    seen, poses = problem.unknowns.determined, samples[problem.unknowns.of_pose]
+    if rigs := problem.start.rigs:
+        poses = rigs.jacobian() @ poses
     turns = model.poses.rotation.swapaxes(1, 2) @ poses[:, :3]
     offsets = model.poses.centres - model.poses.centres.mean(axis=0)
     offsets /= (spread := max(float(length(offsets).mean()), 1e-300))
@@ -119,7 +120,7 @@ def pose_uncertainty(
 def _posterior_samples(problem: BundleProblem) -> Floats | None:
     """By column, and a last row of zeros for what is held. None when the equations have no solution."""
     if not problem.unknowns.count:
-        return None
+        return np.zeros((1, _SAMPLES)) if problem.unknowns.determined.any() else None
     try:
         factor = NormalEquations(Residuals(problem, problem.start), _GAUGE_DAMPING).factorised()
     except np.linalg.LinAlgError:
@@ -131,20 +132,3 @@ def _posterior_samples(problem: BundleProblem) -> Floats | None:
 
 def _deviation(samples: Floats) -> Floats:
     return np.sqrt((samples**2).sum(axis=1).mean(axis=1))
-
-
-def _covered(model: Model) -> Model:
-    """A rare camera model stands in as a pinhole, with the observations undistorted."""
-    photo_set, tracks = model.photo_set, model.observations
-    if all(map(is_covered, photo_set.cameras)):
-        return model
-    pinholes = photo_set.with_cameras(
-        [
-            Camera.centred(
-                "SIMPLE_RADIAL", each.width, each.height, each.focal_px, each.focal_source, each.lens
-            )
-            for each in photo_set.cameras
-        ]
-    )
-    xy = np.nan_to_num(pinholes.project(tracks.image, photo_set.rays(tracks.image, tracks.xy)))
-    return replace(model, photo_set=pinholes, observations=replace(tracks, xy=xy))

@@ -27,6 +27,15 @@ class PositionPriors(NamedTuple):
     whitening: Floats  # (images, 3, 3) takes an offset to standard deviations.
 
 
+class ControlPoints(NamedTuple):
+    """Where some points should be, in the model's frame. They and their marks have Huber's loss."""
+
+    point: Ints
+    position: Floats
+    sigma: Floats  # (points, 3)
+    mark_weight: float = 1.0  # Of each of their observations.
+
+
 @dataclass(frozen=True)
 class BundleSummary:
     """Costs are ½ Σ loss(error²), in square pixels."""

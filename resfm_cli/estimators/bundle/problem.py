@@ -3,36 +3,37 @@
     minimise ½ Σ ρ(‖π(R·(X − c)) − x‖²) + priors
 
 over rotations R, centres c, points X and the free terms of the projection π. The loss ρ enters by IRLS.
+A rig enters by the chain rule, on the photos' blocks.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from resfm_cli.estimators.bundle.camera_system import Factor, Pattern
 from resfm_cli.estimators.bundle.losses import loss_and_slope
-from resfm_cli.estimators.bundle.options import BundleOptions, PositionPriors
-from resfm_cli.estimators.bundle.priors import Priors
+from resfm_cli.estimators.bundle.options import BundleOptions, ControlPoints, PositionPriors
+from resfm_cli.estimators.bundle.priors import Parameters, Priors
 from resfm_cli.estimators.bundle.projection import Projection, terms_of, with_terms
 from resfm_cli.estimators.bundle.schur import Schur
 from resfm_cli.estimators.bundle.unknowns import Unknowns
+from resfm_cli.estimators.rigs import fit_rigs
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.scene.model import Model
-from resfm_cli.util.arrays import Floats
+from resfm_cli.util.arrays import Floats, apply
 
 _BEHIND_PX = 100.0  # What a point behind its camera costs as much as.
-
-
-class Parameters(NamedTuple):
-    rotation: Floats
-    centres: Floats
-    terms: Floats  # (cameras, TERMS)
-    points: Floats  # (3, points)
+_MARK_SCALE_PX = 2.0
 
 
 class BundleProblem:
-    def __init__(self, model: Model, options: BundleOptions, positions: PositionPriors | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        options: BundleOptions,
+        positions: PositionPriors | None = None,
+        control: ControlPoints | None = None,
+    ) -> None:
         photo_set, tracks = model.photo_set, model.observations
         self._model, self.tracks, self.options = model, tracks, options
         pixel_scale = float(np.median(photo_set.pixel_scale))
@@ -45,11 +46,27 @@ class BundleProblem:
         self.fisheye = np.array([camera.fisheye for camera in photo_set.cameras])
         self.schur = Schur(tracks, len(photo_set))
         seen = np.bincount(tracks.image, minlength=len(photo_set))
-        self.unknowns = Unknowns(photo_set, seen, self.schur.edges, options.intrinsics)
+        rigs = fit_rigs(photo_set, model.poses, seen) if photo_set.has_rig else None
+        self.unknowns = Unknowns(photo_set, seen, self.schur.edges, options.intrinsics, rigs)
         self.pattern = Pattern(self.unknowns, self.schur.pairs)
-        self.priors = Priors(photo_set, self.unknowns, positions, self.noise_px)
+        self.priors = Priors(
+            model, self.unknowns, self.noise_px, positions=positions, control=control, rigs=rigs
+        )
+        self._marks = np.flatnonzero(np.isin(tracks.track, control.point)) if control else None
+        self._mark_weight, self._mark_scale_px = (
+            control.mark_weight if control else 1.0,
+            _MARK_SCALE_PX * pixel_scale,
+        )
         terms = np.array([terms_of(camera) for camera in photo_set.cameras])
-        self.start = Parameters(model.poses.rotation, model.poses.centres, terms, model.points.T.copy())
+        poses = rigs.cam_from_world.where(rigs.posed, model.poses) if rigs else model.poses
+        self.start = Parameters(poses.rotation, poses.centres, terms, model.points.T.copy(), rigs)
+
+    def losses_and_slopes(self, squared: Floats) -> tuple[Floats, Floats]:
+        losses, slopes = loss_and_slope(self.options.loss, squared, self.loss_scale_px)
+        if self._marks is not None:  # A mark must not let go of its point, which would leave the bend.
+            of_marks = loss_and_slope("HUBER", squared[self._marks], self._mark_scale_px)
+            losses[self._marks], slopes[self._marks] = (self._mark_weight * each for each in of_marks)
+        return losses, slopes
 
     def model_at(self, parameters: Parameters) -> Model:
         photo_set = self._model.photo_set
@@ -80,9 +97,9 @@ class Residuals:
         self.errors = self._projection.xy - problem.xy
         in_front = self._projection.in_front
         squared = np.where(in_front, self.errors[0] ** 2 + self.errors[1] ** 2, _BEHIND_PX**2)
-        self.losses, slope = loss_and_slope(problem.options.loss, squared, problem.loss_scale_px)
+        self.losses, slope = problem.losses_and_slopes(squared)
         self.root_weight = np.sqrt(slope) * in_front
-        self.priors = problem.priors.at(parameters.terms, parameters.centres)
+        self.priors = problem.priors.at(parameters)
         self.cost = float(self.losses.sum()) / 2 + self.priors.cost
 
     def by_point(self) -> tuple[Floats, Floats]:
@@ -104,10 +121,12 @@ class Residuals:
     def with_points_refined(self) -> "Residuals":
         """An embedded point iteration (Jeong and others, 2012), which lets a step follow a curved valley."""
         problem = self.problem
-        points = _Points(problem, self.by_point()[1], 1e-6)
+        points = _Points(self, self.by_point()[1], 1e-6)
         moved = self.parameters.points - points.solved(self.errors * self.root_weight)
         trial = Residuals(problem, self.parameters._replace(points=moved))
         worse = ~(problem.sum_by_track((trial.losses - self.losses)[None])[0] <= 0)
+        if self.priors.of_points is not None:
+            worse |= self.priors.of_points[1].any(axis=0)  # The losses alone cannot judge a control point.
         moved[:, worse] = self.parameters.points[:, worse]
         return Residuals(problem, trial.parameters) if worse.any() else trial
 
@@ -119,21 +138,25 @@ class NormalEquations:
         problem = residuals.problem
         self._residuals, self._damping, unknowns = residuals, damping, problem.unknowns
         local, world = residuals.by_point()
-        self._by_photo, self._points = residuals.by_photo(local, world), _Points(problem, world, damping)
+        self._by_photo, self._points = residuals.by_photo(local, world), _Points(residuals, world, damping)
         self._errors = residuals.errors * residuals.root_weight
         self._blocks = problem.schur.blocks(*map(_by_rows, (self._by_photo, self._points.whitened)))
-        self._blocks[: len(unknowns.of_photo), 3:6, 3:6] += residuals.priors.position_blocks
-        self.left_errors = self._errors - self._points.explained(self._errors)
-        # (6 + terms, observations): what each observation adds to the gradient.
-        self.pulls = np.einsum("acn,an->cn", self._by_photo, self.left_errors)
-        self.gradient = self.gathered(self.pulls) + residuals.priors.gradient
-
-    def gathered(self, pulls: Floats) -> Floats:
-        """From observations to the columns of their photos."""
-        problem = self._residuals.problem
-        columns = problem.unknowns.of_photo
-        by_photo = np.array([np.bincount(problem.tracks.image, row, len(columns)) for row in pulls])
-        return np.bincount(columns.T.ravel() + 1, by_photo.ravel(), problem.unknowns.count + 1)[1:]
+        photos, priors = len(unknowns.of_photo), residuals.priors
+        self._blocks[:photos, :6, :6] += priors.pose_blocks
+        explained, self._promised_by_points = self._points.explained(self._errors)
+        self.left_errors = self._errors - explained
+        pulls = np.einsum("acn,an->cn", self._by_photo, self.left_errors)
+        of_photo = np.array([np.bincount(problem.tracks.image, row, photos) for row in pulls])
+        of_photo[:6] += priors.pose_gradient.T
+        self._chain = None  # (photos, 6 + terms, 12 + terms)
+        if rigs := residuals.parameters.rigs:
+            self._chain = np.zeros((photos, len(of_photo), len(of_photo) + 6))
+            self._chain[:, :6, :12], self._chain[:, 6:, 12:] = rigs.jacobian(), np.eye(len(unknowns.terms))
+            first, second = (self._chain[side] for side in problem.schur.pairs.T)
+            self._blocks = first.swapaxes(1, 2) @ self._blocks @ second
+            of_photo = np.einsum("nij,in->jn", self._chain, of_photo)
+        columns = unknowns.of_photo.T.ravel() + 1
+        self.gradient = np.bincount(columns, of_photo.ravel(), unknowns.count + 1)[1:] + priors.gradient
 
     def factorised(self) -> Factor:
         problem = self._residuals.problem
@@ -145,15 +168,25 @@ class NormalEquations:
         change = -self.factorised().solve(self.gradient[:, None])[:, 0]
         padded = np.append(change, 0)  # What is held has the column -1.
         of_photo = padded[problem.unknowns.of_photo]
+        if rigs := before.rigs:
+            rigs = rigs.moved(of_photo[:, :12])
+        if self._chain is not None:
+            of_photo = apply(self._chain, of_photo)
         errors = self._errors + np.einsum(
             "acn,cn->an", self._by_photo, of_photo.T.take(problem.tracks.image, 1)
         )
-        promised = np.vdot(self._errors, self._errors - self.left_errors) - change @ self.gradient
+        promised = self._promised_by_points - change @ self.gradient
+        rotation = from_rotation_vector(of_photo[:, :3]) @ before.rotation
+        centres = before.centres + of_photo[:, 3:6]
+        if rigs:
+            poses = rigs.cam_from_world.take(rigs.posed)
+            rotation[rigs.posed], centres[rigs.posed] = poses.rotation, poses.centres
         after = Parameters(
-            from_rotation_vector(of_photo[:, :3]) @ before.rotation,
-            before.centres + of_photo[:, 3:6],
+            rotation,
+            centres,
             before.terms + padded[problem.unknowns.of_camera],
             before.points - self._points.solved(errors),
+            rigs,
         )
         return after, float(promised) / 2
 
@@ -161,10 +194,13 @@ class NormalEquations:
 class _Points:
     """The points' 3 × 3 systems JᵀJ = L·Lᵀ, all at once. `whitened` is J·L⁻ᵀ."""
 
-    def __init__(self, problem: BundleProblem, jacobian: Floats, damping: float) -> None:
-        self._problem = problem
+    def __init__(self, residuals: Residuals, jacobian: Floats, damping: float) -> None:
+        self._problem = problem = residuals.problem
+        self._priors = residuals.priors.of_points
         products = [jacobian[0, i] * jacobian[0, j] + jacobian[1, i] * jacobian[1, j] for i, j in _TRIANGLE]
         xx, yx, yy, zx, zy, zz = problem.sum_by_track(np.array(products))
+        if self._priors is not None:
+            xx, yy, zz = self._priors[1] + [xx, yy, zz]
         floor = (damping + 1e-12) * (xx + yy + zz) / 3 + 1e-30
         a = 1 / np.sqrt(xx + floor)
         yx, zx = yx * a, zx * a
@@ -181,14 +217,17 @@ class _Points:
         """The moves of the points that best reproduce these errors."""
         return np.einsum("ijn,in->jn", self._inverse, self._projected(errors))
 
-    def explained(self, errors: Floats) -> Floats:
-        """What those moves do reproduce."""
-        return np.einsum(
-            "ain,in->an", self.whitened, self._projected(errors).take(self._problem.tracks.track, 1)
-        )
+    def explained(self, errors: Floats) -> tuple[Floats, float]:
+        """What those moves do reproduce, and twice the fall of the cost that they promise."""
+        projected = self._projected(errors)
+        explained = np.einsum("ain,in->an", self.whitened, projected.take(self._problem.tracks.track, 1))
+        return explained, float(np.vdot(projected, projected))
 
     def _projected(self, errors: Floats) -> Floats:
-        return self._problem.sum_by_track(np.einsum("ain,an->in", self.whitened, errors))
+        projected = self._problem.sum_by_track(np.einsum("ain,an->in", self.whitened, errors))
+        if self._priors is not None:
+            projected += np.einsum("ijn,jn->in", self._inverse, self._priors[0])
+        return projected
 
 
 _TRIANGLE = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from resfm_cli.estimators.bundle.projection import DISTORTION_TERMS, TERMS
+from resfm_cli.estimators.rigs import RigPoses
 from resfm_cli.geometry.graphs import adjacency
 from resfm_cli.scene.photo import PhotoSet
-from resfm_cli.util.arrays import Ints
+from resfm_cli.util.arrays import Bools, Ints
 
 _MIN_OBSERVATIONS_TO_CALIBRATE = 30
 _DENSE_UP_TO = 900  # Unknowns.
@@ -15,13 +16,16 @@ HELD = -1
 
 
 class Unknowns:
-    """Each photo has a rotation (3), a centre (3), and the `terms` of its camera.
+    """Each photo has a rotation (3), a centre (3), and the `terms` of its camera. In a rig, the rotation
+    and the centre are its frame's, and its sensor's offset (6) follows them.
 
-    The first `banded` columns are single photos' own, in an order that keeps their matrix banded. The
-    shared ones follow.
+    The first `banded` columns are single photos' or frames' own, in an order that keeps their matrix
+    banded. The shared ones follow.
     """
 
-    def __init__(self, photo_set: PhotoSet, seen: Ints, edges: Ints, intrinsics: str) -> None:
+    def __init__(
+        self, photo_set: PhotoSet, seen: Ints, edges: Ints, intrinsics: str, rigs: RigPoses | None = None
+    ) -> None:
         """`seen` counts each photo's observations, and `edges` are the photos that share points."""
         photos, cameras, camera = len(photo_set), len(photo_set.cameras), photo_set.camera_index
         lens = np.arange(cameras)
@@ -43,17 +47,28 @@ class Unknowns:
         used = np.flatnonzero(free.any(axis=0))
         self.terms = [TERMS[term] for term in used]
 
-        term_name = np.where(free, 6 * photos + owner * len(TERMS) + np.arange(len(TERMS)), HELD)
-        pose_name = np.where(seen[:, None] > 0, np.arange(6 * photos).reshape(-1, 6), HELD)
+        term_name = np.where(free, 12 * photos + owner * len(TERMS) + np.arange(len(TERMS)), HELD)
+        held = np.array([bool(photo.known_pose and photo.known_pose.held) for photo in photo_set.photos])
+        self.determined = held | (rigs.posed if rigs else seen > 0)
+        pose_name = _names(rigs.frame if rigs else np.arange(photos), self.determined & ~held)
+        if rigs:
+            offset_name = _names(photos + rigs.sensor, rigs.posed & rigs.free[rigs.sensor])
+            pose_name, edges = np.hstack([pose_name, offset_name]), np.vstack([edges, photo_set.rig_edges])
         names = np.hstack([pose_name, term_name[camera][:, used]])
-        users = np.bincount(names[names != HELD], minlength=6 * photos + free.size)
+        users = np.bincount(names[names != HELD], minlength=12 * photos + free.size)
         self.count = int(np.count_nonzero(users))
         own = np.zeros(0, np.int64)
         if self.count > _DENSE_UP_TO:
             own = names[csgraph.reverse_cuthill_mckee(adjacency(edges, photos))].ravel()
-            own = own[(own != HELD) & (users[own] == 1)]
+            own = own[(own != HELD) & ((users[own] == 1) | (own < 6 * photos))]
+            own = own[np.sort(np.unique(own, return_index=True)[1])]
         self.banded = len(own)
         column = np.full(len(users) + 1, HELD)
         column[np.append(own, np.setdiff1d(np.flatnonzero(users), own))] = np.arange(self.count)
-        self.of_photo: Ints = column[names]  # (photos, 6 + terms)
+        self.of_photo: Ints = column[names]  # (photos, 6 or 12 + terms)
+        self.of_pose: Ints = self.of_photo[:, : pose_name.shape[1]]
         self.of_camera: Ints = column[term_name]  # (cameras, TERMS)
+
+
+def _names(owner: Ints, free: Bools) -> Ints:
+    return np.where(free[:, None], 6 * owner[:, None] + np.arange(6), HELD)
