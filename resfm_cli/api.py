@@ -51,6 +51,7 @@ def reconstruct(
     focal: float | None = None,
     camera_model: str | None = None,
     cameras: str = "auto",
+    rig: StrPath | None = None,
     preset: str = "default",
     config: StrPath | None = None,
     epochs: int | None = None,
@@ -77,12 +78,20 @@ def reconstruct(
     with closing(open_network(options.network, seed, threads)) as network:
         if not os.path.exists(Path(out) / "report.json"):  # noqa: PTH110  Path.exists can raise.
             network.start()  # A finished job probably has the network's answer in its cache.
+        from resfm_cli.frontend.rigs import RigFlag
         from resfm_cli.frontend.sources import Request
         from resfm_cli.frontend.stored_photos import CameraFlags
         from resfm_cli.pipeline.reconstruction import Job, run_reconstruction
 
         flags = CameraFlags.read(optional_path(intrinsics), focal, camera_model, cameras)
-        request = Request(Path(input), flags, optional_path(images), optional_path(masks), cluster)
+        request = Request(
+            Path(input),
+            flags,
+            optional_path(images),
+            optional_path(masks),
+            cluster,
+            RigFlag.read(rig, cameras),
+        )
         job = Job(
             request,
             Path(out),
@@ -113,6 +122,7 @@ def tracks(
     focal: float | None = None,
     camera_model: str | None = None,
     cameras: str = "auto",
+    rig: StrPath | None = None,
     preset: str = "default",
     config: StrPath | None = None,
     pairs: str | None = None,
@@ -123,13 +133,16 @@ def tracks(
     progress: Progress | None = None,
 ) -> TracksResult:
     """Match a photo folder, a video or a COLMAP database's photos, and write the tracks."""
+    from resfm_cli.frontend.rigs import RigFlag
     from resfm_cli.frontend.sources import Request
     from resfm_cli.frontend.stored_photos import CameraFlags
     from resfm_cli.pipeline.track_building import build_tracks
 
     options, path = resolve_options(preset, config, pairs=pairs), _tracks_destination(output)
     flags = CameraFlags.read(optional_path(intrinsics), focal, camera_model, cameras)
-    request = Request(Path(input), flags, optional_path(images), optional_path(masks), cluster)
+    request = Request(
+        Path(input), flags, optional_path(images), optional_path(masks), cluster, RigFlag.read(rig, cameras)
+    )
     seed, threads = checked_seed(seed), thread_count(threads)
     scene = build_tracks(request, path, options, seed=seed, threads=threads, progress=progress or SILENT)
     return _written(scene, path)

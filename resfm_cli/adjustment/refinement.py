@@ -97,7 +97,7 @@ class Refinement:
         loose = uncertain_photos(registration, seen.take(rows), structure.points)
         registration = replace(registration, placed=registration.placed & ~loose)
         held = rigid_photos(registration, seen.take(rows), options.min_observations)
-        registration = replace(registration, placed=held)
+        registration = replace(registration, placed=held).with_whole_frames(seen.take(rows))
         return registration, registration.model(seen, structure.points, rows)
 
     def _grow(self, registration: Registration, tracks: Tracks) -> Registration:

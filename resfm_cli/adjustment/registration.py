@@ -6,6 +6,7 @@ import numpy as np
 
 from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.options import BundleOptions
+from resfm_cli.estimators.rigs import fit_rigs
 from resfm_cli.estimators.triangulation import Triangulation, triangulate
 from resfm_cli.geometry.poses import Poses
 from resfm_cli.scene.model import Model
@@ -33,6 +34,16 @@ class Registration:
     def adjusted(self, tracks: Tracks, points: Floats, rows: Bools, solve: BundleOptions) -> "Registration":
         model = adjust_bundle(self.with_points(tracks, points, rows & self.placed[tracks.image]), solve).model
         return replace(self, photo_set=model.photo_set, poses=model.poses)
+
+    def with_whole_frames(self, tracks: Tracks) -> "Registration":
+        """A rig places every photo of an instant at which one of its photos is placed."""
+        if not self.photo_set.has_rig:
+            return self
+        weight = np.bincount(tracks.image, minlength=len(self.placed)) * self.placed
+        rigs = fit_rigs(self.photo_set, self.poses, weight)
+        return Registration(
+            self.photo_set, rigs.cam_from_world.where(rigs.posed, self.poses), self.placed | rigs.posed
+        )
 
     def model(self, tracks: Tracks, points: Floats, rows: Bools) -> Model:
         """The finished model, which lists the placed photos alone."""

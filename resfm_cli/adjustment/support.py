@@ -7,7 +7,7 @@ from resfm_cli.estimators.triangulation import Triangulation
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.geometry.poses import cross_matrix
 from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.covisibility import shared_tracks
+from resfm_cli.scene.covisibility import photo_links, shared_tracks
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Floats, group_indices, length, unit
 
@@ -25,7 +25,9 @@ def rigid_photos(registration: Registration, inliers: Tracks, min_observations: 
     """
     size = len(registration.photo_set)
     enough = registration.placed & (np.bincount(inliers.image, minlength=size) >= min_observations)
-    edges, shared = shared_tracks(inliers.take(inliers.in_long_tracks(enough[inliers.image], 3)), size)
+    edges, shared = photo_links(
+        inliers.take(inliers.in_long_tracks(enough[inliers.image], 3)), registration.photo_set
+    )
     rigid = enough & (connected_components(edges[shared >= _MIN_SHARED_POINTS], size) == 0)
     if (rigid == enough).all():
         return rigid

@@ -35,6 +35,9 @@ _FLAGS = {
     "focal": _flag(float, "PX", "A starting focal length in pixels."),
     "camera_model": _flag(str, "NAME", "A COLMAP camera model, such as OPENCV_FISHEYE."),
     "cameras": _flag(CameraSharing, None, "Which photos share intrinsics."),
+    "rig": _flag(
+        str, "folders|FILE", "A rigid rig: a camera for each subfolder, or COLMAP's rig_config.json."
+    ),
     "preset": _flag(PresetName, None, "The fast default, or the paper's method to the letter."),
     "config": _flag(Path, "FILE", "A YAML file with any other settings."),
     "epochs": _flag(int, "N", "The most epochs of fine-tuning.", "1000"),

@@ -17,7 +17,7 @@ from resfm_cli.geometry.poses import (
     median_pose,
     transposed,
 )
-from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.scene.photo import PhotoSet, RigSlot
 from resfm_cli.util.arrays import Bools, Floats, Ints, group_indices
 
 
@@ -29,6 +29,7 @@ class RigPoses:
     rig_from_world: Poses  # For each frame.
     cam_from_rig: Poses  # For each sensor.
     free: Bools  # For each sensor: its offset is estimated, not given or the reference.
+    group: Ints  # For each sensor. The offsets of one group go back to one reference.
 
     @property
     def cam_from_world(self) -> Poses:
@@ -70,7 +71,6 @@ def fit_rigs(photo_set: PhotoSet, poses: Poses, weight: Floats) -> RigPoses:
     frame, sensor = photo_set.frame_index, photo_set.sensor_index
     slots = {index: photo.rig_slot for index, photo in zip(sensor.tolist(), photo_set.photos, strict=True)}
     frames, offsets = Poses.identity(int(frame.max()) + 1), Poses.identity(len(slots))
-    # Offsets and frames are comparable only within a group: they go back to one reference.
     group, frame_group, free = np.full(len(slots), -1), np.full(len(frames), -1), np.zeros(len(slots), bool)
     for index, slot in slots.items():
         group[index] = 0 if slot is None or slot.cam_from_rig else -1
@@ -88,7 +88,7 @@ def fit_rigs(photo_set: PhotoSet, poses: Poses, weight: Floats) -> RigPoses:
         waiting = trusted & (group[sensor] < 0)
         if not waiting.any():
             posed = (group[sensor] >= 0) & (group[sensor] == frame_group[frame])
-            return RigPoses(frame, sensor, posed, frames, offsets, free)
+            return RigPoses(frame, sensor, posed, frames, offsets, free, group)
         linked = np.flatnonzero(waiting & (frame_group[frame] >= 0))
         for index, members in group_indices(sensor[linked]):
             own = linked[members]
@@ -97,3 +97,23 @@ def fit_rigs(photo_set: PhotoSet, poses: Poses, weight: Floats) -> RigPoses:
             group[index], free[index] = frame_group[frame[own[0]]], True
         if not len(linked):
             group[sensor[waiting].min()] = max(group.max(), 0) + 1
+
+
+def given_centres(photo_set: PhotoSet) -> Floats:
+    """Each photo's place in its rig, in metres; NaN where it was not given."""
+    unknown = (1.0, 0.0, 0.0, 0.0, np.nan, np.nan, np.nan)
+    rows = np.array([(p.rig_slot and p.rig_slot.cam_from_rig) or unknown for p in photo_set.photos])
+    return Poses(from_quaternion(rows[:, :4]), rows[:, 4:]).centres
+
+
+def with_offsets_scaled(photo_set: PhotoSet, units_per_metre: float | None) -> PhotoSet:
+    """None forgets the given offsets."""
+
+    def scaled(slot: RigSlot | None) -> RigSlot | None:
+        if slot is None or (pose := slot.cam_from_rig) is None:
+            return slot
+        if units_per_metre is None:
+            return replace(slot, cam_from_rig=None)
+        return replace(slot, cam_from_rig=(*pose[:4], *(units_per_metre * each for each in pose[4:])))
+
+    return photo_set.with_rig_slots([scaled(photo.rig_slot) for photo in photo_set.photos])

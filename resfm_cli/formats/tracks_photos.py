@@ -10,14 +10,14 @@ from resfm_cli.formats.camera_checks import camera_from_matrix, checked_camera, 
 from resfm_cli.formats.names import check_names
 from resfm_cli.formats.npz import Npz
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera, FocalSource
-from resfm_cli.scene.photo import Photo, PhotoSet
+from resfm_cli.scene.photo import Photo, PhotoSet, RigSlot
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Arrays
 from resfm_cli.util.limits import MAX_PHOTOS
 from resfm_cli.util.reading import quoted, require
 
 _PARAM_COLUMNS = 12
-_NO_GPS = (math.nan,) * 3
+_NO_GPS, _NO_OFFSET = (math.nan,) * 3, (math.nan,) * 7
 
 
 def photo_set_arrays(photo_set: PhotoSet) -> Arrays:
@@ -37,6 +37,7 @@ def photo_set_arrays(photo_set: PhotoSet) -> Arrays:
         "camera_params": params,
         "focal_source": np.array([camera.focal_source for camera in cameras], str),
         "lens": np.array([camera.lens for camera in cameras], str),
+        **(_rig_arrays([photo.rig_slot for photo in photos]) if photo_set.has_rig else {}),
     }
 
 
@@ -46,7 +47,8 @@ def read_photo_set(file: Npz) -> PhotoSet:
     require(
         all(0 <= index < len(cameras) for index in camera), f"`camera` goes past the {len(cameras)} cameras"
     )
-    return PhotoSet(_read_photos(file, camera), cameras)
+    photo_set = PhotoSet(_read_photos(file, camera), cameras)
+    return photo_set.with_rig_slots(_read_rig_slots(file, camera)) if "rig_slot" in file else photo_set
 
 
 def photo_set_from_matrix(file: Npz, tracks: Tracks) -> PhotoSet:
@@ -94,6 +96,34 @@ def _read_photos(file: Npz, camera: list[int]) -> tuple[Photo, ...]:
     copies = _read_copies(file, count)
     check_names(names + [name for own in copies for name in own])
     return tuple(map(Photo, names, camera, orientation, gps, map(tuple, copies)))
+
+
+def _rig_arrays(slots: list[RigSlot | None]) -> Arrays:
+    return {
+        "rig_slot": np.array([(s.rig, s.sensor, s.frame) if s else (-1, -1, -1) for s in slots], np.int32),
+        "cam_from_rig": np.array([(slot and slot.cam_from_rig) or _NO_OFFSET for slot in slots], np.float64),
+    }
+
+
+def _read_rig_slots(file: Npz, camera: list[int]) -> list[RigSlot | None]:
+    places = file.load("rig_slot", "whole numbers", len(camera), 3).tolist()
+    offsets = _optional(file, "cam_from_rig", "numbers", _NO_OFFSET, len(camera), 7)
+    slots = [
+        RigSlot(rig, sensor, frame, None if math.isnan(offset[0]) else tuple(offset)) if rig >= 0 else None
+        for (rig, sensor, frame), offset in zip(places, offsets, strict=True)
+    ]
+    rigged = [slot for slot in slots if slot]
+    for offset in {slot.cam_from_rig for slot in rigged if slot.cam_from_rig}:
+        usable = abs(math.hypot(*offset[:4]) - 1) < 0.02 and math.hypot(*offset[4:]) < 1e6
+        require(usable, "`cam_from_rig` is not a unit quaternion and a translation")
+    uses = {(index, slot and replace(slot, frame=0)) for index, slot in zip(camera, slots, strict=True)}
+    sensors = [(slot.rig, slot.sensor) for _, slot in uses if slot]
+    one_each = len(uses) == len(set(camera)) and len(sensors) == len(set(sensors))
+    require(one_each, "each camera of a rig needs a `camera` of its own, and one `cam_from_rig`")
+    require(len(set(rigged)) == len(rigged), "`rig_slot` has two photos of one camera in one frame")
+    in_one_rig = len({slot.frame for slot in rigged}) == len({(slot.frame, slot.rig) for slot in rigged})
+    require(in_one_rig, "`rig_slot` has a frame in two rigs")
+    return slots
 
 
 def _fix(north: float, east: float, altitude: float) -> tuple[float, float, float] | None:

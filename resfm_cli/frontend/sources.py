@@ -13,6 +13,7 @@ from resfm_cli.formats.tracks_file import read_tracks
 from resfm_cli.frontend.extraction import extract_all, without_regions
 from resfm_cli.frontend.gpu_matching import LocalWorkers
 from resfm_cli.frontend.pair_matching import PairMatcher
+from resfm_cli.frontend.rigs import RigFlag, with_rig
 from resfm_cli.frontend.stored_photos import (
     CameraFlags,
     with_camera_flags,
@@ -40,6 +41,7 @@ class Request:
     images: Path | None = None
     masks: Path | None = None
     cluster: str | None = None
+    rig: RigFlag | None = None
 
     def kind(self) -> Kind:
         """Also refuses the flags that do not apply to it."""
@@ -145,6 +147,7 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
     # COLMAP carries on from a model only if its cameras keep the database's models.
     flagged = with_camera_flags(photo_set, request.cameras)
     photo_set = with_user_choices(flagged, request.cameras, database is not None, run.progress)
+    photo_set = with_rig(photo_set, request.rig) if request.rig else photo_set
     return Source(photo_set, matches, folder, tracks, database=database)
 
 
@@ -160,6 +163,8 @@ def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -
         exclude=[path for path in exclude if not request.path.resolve().is_relative_to(path.resolve())],
         threads=run.threads,
     )
+    if request.rig:
+        folder = replace(folder, photo_set=with_rig(folder.photo_set, request.rig))
     for note in folder.notes:
         run.progress.note(note)
     with open_workers(request.cluster, run) as workers:

@@ -45,7 +45,7 @@ def with_user_choices(
             for each in photo_set.cameras
         ]
     )
-    if flags.sharing == "auto":
+    if flags.sharing == "auto" or photo_set.has_rig:
         return photo_set
     shared = with_given_sharing(photo_set, flags.sharing)
     if (count := len(set(shared.lens_index.tolist()))) > len(set(sharing_labels(photo_set, flags.sharing))):

@@ -109,6 +109,14 @@ class GlobalMapper:
             Draft(photos, graph, tracks, first.classification if first else None, None, registration)
         )
 
+    def solve_from(self, photos: MatchedPhotos, start: Registration) -> Solution | None:
+        """Adjust and complete poses that are roughly right already."""
+        graph = self.average_rotations(photos)
+        tracks = self.establish_tracks(photos, graph)
+        self.progress.start("adjustment")
+        start = self._refinement().tighten(start, tracks)
+        return self.complete(Draft(photos, graph, tracks, None, None, start))
+
     def average_rotations(self, photos: MatchedPhotos) -> ViewGraph:
         options = self.options.view_graph
         return build_view_graph(

@@ -8,6 +8,7 @@ from resfm_cli.calibration.focal_lengths import estimate_focal_lengths
 from resfm_cli.calibration.self_calibration import with_focal_priors
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.mapper.global_mapper import GlobalMapper
+from resfm_cli.mapper.rigs import bind_rigs, without_rigs
 from resfm_cli.mapper.second_opinions import best_solution
 from resfm_cli.mapper.solution import MIN_MODEL_PHOTOS, Mapping
 from resfm_cli.scene.matched_photos import MatchedPhotos
@@ -19,6 +20,12 @@ _PURE_ROTATION_PX = 1.5  # A pure rotation explains a panorama's matches to with
 
 def map_scene(scene: MatchedPhotos, mapper: GlobalMapper) -> Mapping:
     scene = with_focal_lengths(replace(scene, photo_set=with_focal_priors(scene.photo_set)), mapper)
+    if scene.photo_set.has_rig:
+        return bind_rigs(scene, _map_components(without_rigs(scene), mapper), mapper)
+    return _map_components(scene, mapper)
+
+
+def _map_components(scene: MatchedPhotos, mapper: GlobalMapper) -> Mapping:
     solutions, pure_rotation = [], np.zeros(0, np.int64)
     notes: list[str] = []
     waiting = _components(scene, np.arange(len(scene.photo_set)))

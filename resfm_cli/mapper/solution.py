@@ -50,6 +50,7 @@ class Solution:
     images: Ints  # The model's photos, as the mapper's input numbers them.
     judgement: Judgement
     classification: Classification | None  # None if the network read nothing of these photos.
+    metric: bool = False  # A rig's baseline has set its scale.
 
     def wants_matches(self, photo_count: int) -> bool:
         """Whether it leaves photos out, or holds them loosely. More matches do not undo a fold."""

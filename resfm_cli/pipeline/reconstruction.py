@@ -11,13 +11,16 @@ from resfm_cli.context.networks import Estimator
 from resfm_cli.context.options import Options
 from resfm_cli.context.runtime import Clock, Run, single_threaded_libraries
 from resfm_cli.formats.colmap.model_numbering import database_conflict, database_numbering
+from resfm_cli.frontend.rigs import folders_as_rig
 from resfm_cli.frontend.sources import Request, Source, load_source
+from resfm_cli.mapper.rigs import moves_as_one
 from resfm_cli.mapper.solution import Mapping
 from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.page import Evidence, write_page
 from resfm_cli.output.page_data import plan_thumbnails
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import write_report
+from resfm_cli.output.rig_numbering import with_rig_numbering
 from resfm_cli.photos.colors import color_points, plan_colors
 from resfm_cli.pipeline.passes import map_in_passes
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
@@ -66,7 +69,8 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
             framed = [natural_frame(solution.model) for solution in accepted]
             models = [_colored(model, source, run) for model, _ in framed]
             models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
-            for note in mapping.notes + folder.publish_models(models):
+            models = [with_rig_numbering(model) if model.photo_set.has_rig else model for model in models]
+            for note in mapping.notes + _rig_hint(source, mapping) + folder.publish_models(models):
                 clock.note(note)
 
             report = replace(
@@ -123,6 +127,15 @@ def _plan_prefetch(source: Source, prefetcher: Prefetcher) -> None:
     if source.folder:
         plan_colors(source.photo_set, source.folder, prefetcher)
         plan_thumbnails(source.photo_set, source.folder.absolute(), prefetcher)
+
+
+def _rig_hint(source: Source, mapping: Mapping) -> list[str]:
+    as_rig = None if source.photo_set.has_rig else folders_as_rig(source.photo_set)
+    if as_rig and moves_as_one(as_rig, mapping):
+        return [
+            "The folders look like the cameras of a rig. If they are, --rig folders makes them move as one."
+        ]
+    return []
 
 
 def _colored(model: Model, source: Source, run: Run) -> Model:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Ints
 
@@ -15,3 +16,13 @@ def shared_tracks(tracks: Tracks, size: int) -> tuple[Ints, Ints]:
     shared = sparse.triu(seen.T @ seen, k=1).tocoo()
     order = np.lexsort((shared.col, shared.row))
     return np.column_stack([shared.row, shared.col])[order].astype(np.int64), shared.data[order]
+
+
+def photo_links(tracks: Tracks, photo_set: PhotoSet) -> tuple[Ints, Ints]:
+    """`shared_tracks`, where a rig ties the photos of one instant as firmly as all tracks together."""
+    edges, shared = shared_tracks(tracks, len(photo_set))
+    if not photo_set.has_rig:
+        return edges, shared
+    firm = photo_set.rig_edges
+    edges, first = np.unique(np.vstack([firm, edges]), axis=0, return_index=True)
+    return edges, np.append(np.full(len(firm), max(len(tracks), 1000)), shared)[first]

@@ -117,6 +117,10 @@ class PhotoSet:
     def with_cameras(self, cameras: Sequence[Camera]) -> "PhotoSet":
         return PhotoSet(self.photos, tuple(cameras))
 
+    def with_rig_slots(self, slots: Sequence[RigSlot | None]) -> "PhotoSet":
+        photos = (replace(photo, rig_slot=slot) for photo, slot in zip(self.photos, slots, strict=True))
+        return PhotoSet(tuple(photos), self.cameras)
+
     def subset(self, images: Ints) -> "PhotoSet":
         """These photos in this order, with only the cameras that they use."""
         used, renumbered = np.unique(self.camera_index[images], return_inverse=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from resfm_cli.estimators.triangulation import ray_spread_deg
 from resfm_cli.geometry.graphs import connected_components, maximum_spanning_forest
-from resfm_cli.scene.covisibility import shared_tracks
+from resfm_cli.scene.covisibility import photo_links
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.scene.tracks import Tracks
@@ -23,7 +23,7 @@ def crossing_points(tracks: Tracks, side: Bools) -> int:
 def firm_parts(model: Model) -> Ints:
     """Each photo's part, from the largest. Many points of three views, which pass the scale on, link each."""
     tracks, size = model.observations, len(model.photo_set)
-    edges, shared = shared_tracks(tracks.take(tracks.lengths[tracks.track] >= 3), size)
+    edges, shared = photo_links(tracks.take(tracks.lengths[tracks.track] >= 3), model.photo_set)
     return connected_components(edges[shared >= _THIN_LINK_POINTS], size)
 
 
@@ -33,7 +33,7 @@ def is_thinly_linked(model: Model) -> bool:
 
 def weak_link(model: Model) -> Finding | None:
     tracks, size = model.observations, len(model.photo_set)
-    edges, shared = shared_tracks(tracks, size)
+    edges, shared = photo_links(tracks, model.photo_set)
     tree = maximum_spanning_forest(edges, shared, size)
     for cut in tree[shared[tree] < WEAK_LINK_POINTS]:
         smaller = connected_components(edges[tree[tree != cut]], size) > 0

@@ -31,7 +31,8 @@ def contradictions(
     counts = matches.counts
     share = coverage[contradicted].sum() / coverage.sum()
     backbone = tree[contradicted[tree] & (counts[tree] >= _STRONG_MATCHES)]
-    cut_off = np.sum(connected_components(matches.edges[~contradicted], len(model.photo_set)) > 0)
+    links = np.vstack([matches.edges[~contradicted], model.photo_set.rig_edges])
+    cut_off = np.sum(connected_components(links, len(model.photo_set)) > 0)
     against = np.bincount(matches.edges.ravel(), (coverage * (contradicted - _MISPLACED_SHARE)).repeat(2))
     misplaced = np.count_nonzero(against > 0) > _FEW_MISPLACED * len(model.photo_set)
     # Where a fold tears the model, pairs that cover as much as their photos' best ones are contradicted.

@@ -1,13 +1,18 @@
 """Small rendered scenes that one plain pass of matching gets wrong, with their true poses in `gt/`."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 
+from resfm_cli.geometry.poses import Poses
 from resfm_cli.scene.camera import Camera
 from resfm_cli.synthetic.raster import Face, Rasteriser
 from resfm_cli.synthetic.rendering import _write_truth
 from tests.support.output_scenes import looking, model_of, ring
+from tests.support.rig_scenes import with_each
 
+STEREO_BASELINE = 0.4
 CAMERA = Camera.centred("PINHOLE", 320, 240, 288, "intrinsics")
 
 
@@ -30,13 +35,15 @@ def _tower(seeds, radius=1.2, height=2.0):
     ]
 
 
-def _render(folder, faces, poses, backdrop=None):
+def _render(folder, faces, poses, backdrop=None, names=None):
     rasteriser, truth = Rasteriser(CAMERA), model_of(poses, np.zeros((0, 3)), CAMERA)
     rng, (height, width, _) = np.random.default_rng(0), rasteriser.sky.shape
-    (folder / "images").mkdir(parents=True)
+    if names:
+        truth = replace(truth, photo_set=with_each(truth.photo_set, name=names))
     for name, rotation, centre in zip(truth.photo_set.names, poses.rotation, poses.centres, strict=True):
         if backdrop is not None:
             rasteriser.sky = np.roll(cv2.resize(backdrop, (width, height)), rng.integers(-2, 3, 2), (0, 1))
+        (folder / "images" / name).parent.mkdir(parents=True, exist_ok=True)
         cv2.imwrite(str(folder / "images" / name), rasteriser.draw(faces, rotation, centre))
     _write_truth(folder, truth)
     return folder
@@ -45,6 +52,18 @@ def _render(folder, faces, poses, backdrop=None):
 def turntable(folder, photos=12):
     """The tower covers the middle of each photo, and the room stays to within a pixel."""
     return _render(folder, _tower(range(10)), ring(photos, 4.2, 1.0, 10 * photos), blobs(99, 56, 42))
+
+
+def stereo_orbit(folder, frames=5):
+    left = ring(frames, 4.2, 1.0, 14 * frames)
+    rotation, shift = (
+        np.vstack([left.rotation] * 2),
+        np.outer(np.arange(2).repeat(frames), (STEREO_BASELINE, 0, 0)),
+    )
+    names = [f"{side}/{frame}.png" for side in ("left", "right") for frame in range(frames)]
+    return _render(
+        folder, _tower(range(10)), Poses(rotation, np.vstack([left.translation] * 2) - shift), names=names
+    )
 
 
 def forward_walk(folder, photos=10):

@@ -1,6 +1,7 @@
 """A Model as the bytes of COLMAP's binary files."""
 
 import struct
+from collections import defaultdict
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from resfm_cli.formats.camera_checks import id_of_model
 from resfm_cli.formats.colmap.model_binary import KEYPOINT, POINT, TRACK_ELEMENT
 from resfm_cli.formats.colmap.model_numbering import own_numbering
 from resfm_cli.formats.colmap.model_records import CAMERA_SENSOR
-from resfm_cli.geometry.poses import to_quaternion
+from resfm_cli.geometry.poses import Poses, to_quaternion
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.numbering import FrameIds, Numbering
 from resfm_cli.util.arrays import starts_of
@@ -21,14 +22,13 @@ _NO_ERROR = -1.0  # COLMAP's mark for an error that is not known.
 def encode_model(model: Model, with_errors: bool = True) -> dict[str, bytes]:
     """Each file's content, by its name."""
     numbering = model.numbering or own_numbering(model.photo_set, model.observations)
-    poses = np.column_stack([to_quaternion(model.poses.rotation), model.poses.translation]).tolist()
     files = {
         "cameras.bin": _cameras(model, numbering),
-        "images.bin": _images(model, numbering, poses),
+        "images.bin": _images(model, numbering, _rows(model.poses)),
         "points3D.bin": _points(model, numbering, with_errors),
     }
     if numbering.frames:
-        files |= _rigs_and_frames(model, numbering, numbering.frames, poses)
+        files |= _rigs_and_frames(model, numbering, numbering.frames)
     return files
 
 
@@ -51,9 +51,7 @@ def _images(model: Model, numbering: Numbering, poses: list[list[float]]) -> byt
         (numbering.images[i], i, photo.name, keypoints[starts[i] : starts[i] + counts[i]])
         for i, photo in enumerate(photos)
     ]
-    copies = [(i, name) for i, photo in enumerate(photos) for name in photo.copies]
-    next_id = max(numbering.images, default=0) + 1
-    entries += [(image_id, i, name, keypoints[:0]) for image_id, (i, name) in enumerate(copies, next_id)]
+    entries += [(*copy, keypoints[:0]) for copy in _copies(model, numbering)]
     parts = [struct.pack("<Q", len(entries))]
     for image_id, index, name, own in entries:
         parts.append(struct.pack("<I7dI", image_id, *poses[index], numbering.cameras[photos[index].camera]))
@@ -61,21 +59,41 @@ def _images(model: Model, numbering: Numbering, poses: list[list[float]]) -> byt
     return b"".join(parts)
 
 
-def _rigs_and_frames(
-    model: Model, numbering: Numbering, frames: list[FrameIds], poses: list[list[float]]
-) -> dict[str, bytes]:
-    """Each rig is one camera and each frame one photo, so that a frame's pose is its photo's."""
-    rigs, records = {}, []
-    for ids, image_id, photo, pose in zip(
-        frames, numbering.images, model.photo_set.photos, poses, strict=True
-    ):
-        sensor = CAMERA_SENSOR, numbering.cameras[photo.camera]
-        rigs[ids.rig] = struct.pack("<IIiI", ids.rig, 1, *sensor)
-        records.append(struct.pack("<II7dIiIQ", ids.frame, ids.rig, *pose, 1, *sensor, image_id))
-    return {
-        "rigs.bin": b"".join([struct.pack("<Q", len(rigs)), *rigs.values()]),
-        "frames.bin": b"".join([struct.pack("<Q", len(records)), *records]),
-    }
+def _rigs_and_frames(model: Model, numbering: Numbering, frames: list[FrameIds]) -> dict[str, bytes]:
+    """A copy of a photo is a frame of its own."""
+    photos = model.photo_set.photos
+    offsets, mounted = numbering.offsets or (Poses.identity(len(photos)), np.zeros(len(photos), bool))
+    cam_from_rig, rig_from_world = _rows(offsets), _rows(offsets.inverse().after(model.poses))
+    sensors = [struct.pack("<iI", CAMERA_SENSOR, numbering.cameras[photo.camera]) for photo in photos]
+    references: dict[int, bytes] = {}
+    others: dict[int, dict[bytes, bytes]] = defaultdict(dict)
+    members: dict[FrameIds, list[tuple[int, int]]] = defaultdict(list)
+    for index, ids in enumerate(frames):
+        members[ids].append((index, numbering.images[index]))
+        if mounted[index]:
+            others[ids.rig][sensors[index]] = sensors[index] + struct.pack("<B7d", 1, *cam_from_rig[index])
+        else:
+            references[ids.rig] = sensors[index]
+    for frame, (image_id, index, _) in enumerate(_copies(model, numbering), max(frames).frame + 1):
+        members[FrameIds(frame, frames[index].rig)].append((index, image_id))
+    rigs = [struct.pack("<Q", len(references))]
+    for rig, reference in references.items():
+        rigs += (struct.pack("<II", rig, 1 + len(others[rig])), reference, *others[rig].values())
+    records = [struct.pack("<Q", len(members))]
+    for ids, own in members.items():
+        records.append(struct.pack("<II7dI", *ids, *rig_from_world[own[0][0]], len(own)))
+        records += (sensors[index] + struct.pack("<Q", image_id) for index, image_id in own)
+    return {"rigs.bin": b"".join(rigs), "frames.bin": b"".join(records)}
+
+
+def _copies(model: Model, numbering: Numbering) -> list[tuple[int, int, str]]:
+    """Each one's id, its original and its name."""
+    copies = [(i, name) for i, photo in enumerate(model.photo_set.photos) for name in photo.copies]
+    return [(image_id, *copy) for image_id, copy in enumerate(copies, max(numbering.images, default=0) + 1)]
+
+
+def _rows(poses: Poses) -> list[list[float]]:
+    return np.column_stack([to_quaternion(poses.rotation), poses.translation]).tolist()
 
 
 def _points(model: Model, numbering: Numbering, with_errors: bool) -> bytes:
