@@ -71,6 +71,18 @@ class SmallEntries:
                 self._timer.daemon = True
                 self._timer.start()
 
+    def keep_only(self, keys: set[str]) -> None:
+        def delete(connection: sqlite3.Connection) -> None:
+            stale = [row for row in connection.execute("SELECT key FROM entries") if row[0] not in keys]
+            if stale:
+                with connection:
+                    connection.executemany("DELETE FROM entries WHERE key = ?", stale)
+                connection.execute("VACUUM")  # Or the file would keep its size.
+
+        with self._lock:
+            self._commit()
+            self._run(delete)
+
     def close(self) -> None:
         with self._lock:
             if self._timer:

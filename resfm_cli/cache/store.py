@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import re
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -12,10 +13,12 @@ import numpy as np
 from resfm_cli.cache.small_entries import SmallEntries
 from resfm_cli.util.arrays import Arrays
 from resfm_cli.util.atomic import writing
+from resfm_cli.util.errors import InputError
 from resfm_cli.util.packing import pack, unpack
 
 _OWN_FILE_BYTES = 128 * 1024  # From here on, a file is quicker than a row.
 _CHECKSUM_BYTES = 4
+_FILE_NAME = re.compile("[0-9a-f]{32}")
 
 
 def cache_key(*parts: object) -> str:
@@ -62,6 +65,7 @@ class Cache:
     def __init__(self, folder: Path) -> None:
         self._large = folder / "large-v1"
         self._small = SmallEntries(folder / "small-v1.sqlite")
+        self._used: set[str] = set()
 
     def get(self, key: str) -> Arrays | None:
         packed = self._read(key)
@@ -74,6 +78,7 @@ class Cache:
         return self._read(key) is not None
 
     def put(self, key: str, arrays: Arrays) -> None:
+        self._used.add(key)
         packed = pack(arrays)
         checksum = _checksum(key, packed)
         if len(packed) < _OWN_FILE_BYTES:
@@ -92,10 +97,21 @@ class Cache:
         if self._small.get(key):
             self._small.put(key, b"")  # Or the earlier, smaller value would be found first.
 
+    def drop_unused(self) -> None:
+        """Keep only what has been read or written since it was opened. What cannot be removed stays."""
+        kept = {self._path(key).name for key in self._used}
+        with suppress(OSError):
+            for path in self._large.iterdir():
+                if path.name not in kept and _FILE_NAME.fullmatch(path.name):
+                    path.unlink()
+        with suppress(InputError):
+            self._small.keep_only(self._used)
+
     def close(self) -> None:
         self._small.close()
 
     def _read(self, key: str) -> memoryview | None:
+        self._used.add(key)
         try:
             entry = memoryview(self._small.get(key) or self._path(key).read_bytes())
         except OSError:

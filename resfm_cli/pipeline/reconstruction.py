@@ -90,6 +90,8 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
         write_page(_timed(report, clock), evidence, job.out, job.threads, prefetcher)
         report = _timed(report, clock)  # Again, to count the page.
         write_report(report, job.out)
+        if report.verdict != "failed":
+            folder.cache.drop_unused()
     return report
 
 

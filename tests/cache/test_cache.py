@@ -131,3 +131,20 @@ def test_full_disk_is_explained(tmp_path):
     cache.put("key", {"values": np.arange(10_000)})
     with pytest.raises(InputError, match="disk is full"):
         cache.close()
+
+
+@pytest.mark.parametrize("used", SIZES)
+def test_what_was_not_used_is_dropped_and_frees_its_space(tmp_path, used):
+    fill(tmp_path)
+    with closing(Cache(tmp_path)) as cache:
+        for number in range(50):
+            cache.put(f"stale {number}", {"values": np.arange(2000)})
+    (tmp_path / "large-v1" / "notes.txt").write_text("mine")
+    with closing(Cache(tmp_path)) as cache:
+        assert cache.get(used)
+        cache.put("new", {"values": np.arange(3)})
+        cache.drop_unused()
+    with closing(Cache(tmp_path)) as cache:
+        assert {key for key in (*SIZES, "new", "stale 0") if key in cache} == {used, "new"}
+    assert (tmp_path / "small-v1.sqlite").stat().st_size < 100_000
+    assert (tmp_path / "large-v1" / "notes.txt").exists()
