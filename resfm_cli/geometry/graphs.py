@@ -1,5 +1,6 @@
 """Graphs whose nodes are photos. Edges are (edges, 2) arrays without repeats."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,19 @@ def adjacency(edges: Ints, size: int, values: Floats | None = None) -> Any:
 
 def connected_components(edges: Ints, size: int) -> Ints:
     """Each node's component, numbered from the largest."""
-    labels = csgraph.connected_components(adjacency(edges, size), directed=False)[1]
+    return components_of_blocks([edges], size)
+
+
+def components_of_blocks(blocks: Iterable[Ints], size: int) -> Ints:
+    """`connected_components`, for more edges than memory holds at once."""
+    labels = None
+    for edges in blocks:
+        if labels is not None:
+            edges = labels.take(edges)
+            edges = edges.compress(edges[:, 0] != edges[:, 1], 0)
+        merged = csgraph.connected_components(adjacency(edges, size), directed=False)[1]
+        labels = merged if labels is None else merged.take(labels)
+    labels = np.arange(size) if labels is None else labels
     return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
 

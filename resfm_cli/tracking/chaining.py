@@ -1,8 +1,10 @@
 """Chain matches into tracks, and turn tracks back into matches."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
-from resfm_cli.geometry.graphs import connected_components
+from resfm_cli.geometry.graphs import components_of_blocks
 from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.tracks import Tracks
@@ -12,6 +14,7 @@ from resfm_cli.util.arrays import Bools, Ints, group_indices, starts_of
 
 # Beyond this many photos in one tangle of links, photos share bits, which at worst splits a track.
 _MAX_WORDS = 16
+_BLOCK_LINKS = 2_000_000  # A link takes 8 bytes at rest, and about 50 while its graph is searched.
 
 
 def chain_tracks(matches: Matches, options: ChainOptions) -> Tracks:
@@ -24,8 +27,11 @@ def chain_keypoints(matches: Matches, options: ChainOptions) -> tuple[Tracks, In
     sizes = np.array([len(keypoints) for keypoints in matches.keypoints])
     image, offset = np.arange(len(sizes)).repeat(sizes), starts_of(sizes).astype(np.int32)
     pairs = sorted(matches.pairs, key=lambda pair: -len(pair.keypoints))
-    links = [pair.keypoints + offset[[pair.first, pair.second]] for pair in pairs]
-    group = connected_components(np.vstack([np.zeros((0, 2), np.int32), *links]), len(image))
+
+    def links() -> Iterator[Ints]:
+        return (pair.keypoints + offset[[pair.first, pair.second]] for pair in pairs)
+
+    group = components_of_blocks(_in_blocks(links()), len(image))
 
     slots, slot, repeats = np.unique(group * len(sizes) + image, return_inverse=True, return_counts=True)
     tangled = np.isin(group, slots[repeats > 1] // len(sizes))
@@ -33,7 +39,7 @@ def chain_keypoints(matches: Matches, options: ChainOptions) -> tuple[Tracks, In
         group[tangled] = len(image) + np.arange(tangled.sum())
     elif tangled.any():
         photo_in_group = slot - np.searchsorted(slots, group * len(sizes))
-        group[tangled] = len(image) + _untangle(links, tangled, photo_in_group[tangled])
+        group[tangled] = len(image) + _untangle(links(), tangled, photo_in_group[tangled])
 
     nodes = np.flatnonzero(np.bincount(group, minlength=1)[group] >= options.min_views)
     nodes = nodes[np.argsort(group[nodes], kind="stable")]
@@ -42,7 +48,18 @@ def chain_keypoints(matches: Matches, options: ChainOptions) -> tuple[Tracks, In
     ], nodes
 
 
-def _untangle(links: list[Ints], tangled: Bools, photo: Ints) -> Ints:
+def _in_blocks(links: Iterable[Ints]) -> Iterator[Ints]:
+    block, count = [], 0
+    for each in links:
+        block.append(each)
+        if (count := count + len(each)) >= _BLOCK_LINKS:
+            yield np.vstack(block)
+            block, count = [], 0
+    if block:
+        yield np.vstack(block)
+
+
+def _untangle(links: Iterable[Ints], tangled: Bools, photo: Ints) -> Ints:
     """Union-find, a pair at a time, with a bit set of photos for each set of keypoints.
 
     The unions of one pair never touch each other: a set that two of its links reach already holds

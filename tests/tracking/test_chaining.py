@@ -113,3 +113,16 @@ def test_a_pose_judges_its_photos_matches_only_when_it_is_placed():
     judged = matches_that_fit(matches, truth.photo_set, poses, np.ones(10, bool), 4.0)
     spared = matches_that_fit(matches, truth.photo_set, poses, np.arange(10) > 0, 4.0)
     assert 0 not in judged.edges and np.array_equal(spared.edges, matches.edges)
+
+
+def test_the_size_of_the_blocks_does_not_change_the_tracks(monkeypatch):
+    rng = np.random.default_rng(0)
+    links = {
+        pair: np.column_stack([rng.permutation(60)[:9], rng.permutation(60)[:9]])
+        for pair in combinations(range(6), 2)
+    }
+    whole = chain_tracks(matches_from(links, 6, 60), REFUSE)
+    monkeypatch.setattr("resfm_cli.tracking.chaining._BLOCK_LINKS", 20)
+    in_blocks = chain_tracks(matches_from(links, 6, 60), REFUSE)
+    assert whole.lengths.max() > 3
+    assert np.array_equal(whole.xy, in_blocks.xy) and np.array_equal(whole.track, in_blocks.track)
