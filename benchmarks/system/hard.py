@@ -1,4 +1,4 @@
-"""Accuracy, and the verdict against the truth, with no flags: on hard cases, faults or generated cases.
+"""Accuracy, and the verdict against the truth, with no tuning: on hard cases, faults or generated cases.
 
 A case keeps its folder under runs/hard/, so seconds are those of a cold cache only the first time.
 """
@@ -21,6 +21,7 @@ from benchmarks.harness.case_scoring import Outcome, outcome_of_run
 from benchmarks.harness.process import measure
 from benchmarks.harness.scenes import BENCH, RUNS, SCENES
 from benchmarks.harness.scoring import print_table
+from resfm_cli.photos.video.clips import has_video_suffix
 
 HARD, FAULTS = SCENES / "hard", SCENES / "faults"
 
@@ -38,11 +39,12 @@ class Goal:
 @dataclass(frozen=True)
 class Case:
     name: str
-    source: Path  # A photo folder or a video.
+    source: Path  # A folder of photos or videos, or a video.
     gt: Path
     out: Path
     colmap_auc: float | None = None
     goal: Goal | None = None
+    flags: tuple[str | Path, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,14 @@ _FAULT_GOALS = {
         "solved to 1°, or not called good", lambda outcome: not outcome.good or _solved(1).is_met(outcome)
     ),
     "turntable": _solved(0.5, position_percent=2),
+    "sphere-walk": _solved(0.2),
+    "two-videos": _solved(0.2),
+    "two-calibrations": _solved(0.2),
+    "ten-bit-png": _solved(0.4),
+    "drone-video": Goal(
+        "scale within 2 %, level within 2°",
+        lambda outcome: outcome.scale_percent <= 2 and outcome.tilt_deg <= 2,
+    ),
     "swaying": Goal("good, 0.3°", lambda outcome: outcome.good and outcome.rotation_deg <= 0.3),
 }
 
@@ -94,7 +104,10 @@ def fault_cases(only: Sequence[str] = ()) -> Iterator[Case]:
             continue
         scene = _swaying_scene() if name == "swaying" else FAULTS / name
         source = scene / "images" if (scene / "images").exists() else scene / "clip.mp4"
-        yield Case(name, source, scene / "gt", RUNS / "hard" / "faults" / name / "out", goal=goal)
+        flags = ("--intrinsics", scene / "cameras.txt") if (scene / "cameras.txt").exists() else ()
+        yield Case(
+            name, source, scene / "gt", RUNS / "hard" / "faults" / name / "out", goal=goal, flags=flags
+        )
 
 
 def _swaying_scene() -> Path:
@@ -124,10 +137,10 @@ def _thinned(images: Path, thinning: str, folder: Path) -> Path:
 def run_case(case: Case, seed: int) -> Result:
     (case.out / "report.json").unlink(missing_ok=True)  # A crash must not be scored as the run before it.
     command = [sys.executable, "-m", "resfm_cli", "reconstruct", case.source, case.out, "--seed", seed]
-    cost = measure(command, case.out.with_name(f"seed-{seed}.log"), _LIMIT_SECONDS)
+    cost = measure([*command, *case.flags], case.out.with_name(f"seed-{seed}.log"), _LIMIT_SECONDS)
     # Of a video, only the frames that the run chose count.
-    files = case.source.rglob("*")
-    names = {file.relative_to(case.source).as_posix() for file in files} if case.source.is_dir() else None
+    files = {file.relative_to(case.source).as_posix() for file in case.source.rglob("*")}
+    names = files if case.source.is_dir() and not any(map(has_video_suffix, files)) else None
     return Result(case, seed, outcome_of_run(case.out, case.gt, names), cost.seconds)
 
 

@@ -24,6 +24,8 @@ from resfm_cli.frontend.tasks import Workers
 from resfm_cli.matching.pair_choice import resolve_choice
 from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder, scan_folder
 from resfm_cli.photos.video.frames import extract_frames, is_video
+from resfm_cli.photos.video.gathering import FrameSettings
+from resfm_cli.photos.wording import counted
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.photo import PhotoSet, Skipped
 from resfm_cli.scene.tracks import Tracks
@@ -110,15 +112,15 @@ class Source:
 
 
 def load_source(request: Request, out: Path, run: Run) -> Source:
-    """Frames of a video go to `out`/images."""
+    """The frames of videos go to `out`/images."""
     kind = request.kind()
     if kind == "video":
         frames = extract_frames(request.path, out / "images", run.options.video, run.progress)
         for note in frames.notes:
             run.progress.note(note)
-        return _from_photos(replace(request, path=out / "images"), [], run, video=True)
+        return _from_photos(replace(request, path=out / "images"), None, run)
     if kind == "photos":
-        return _from_photos(request, [out], run, video=False)
+        return _from_photos(request, out, run)
 
     run.progress.start("reading")
     database = None
@@ -132,7 +134,8 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
         matches = matches_of_tracks(tracks, len(photo_set), graph.pairs_per_photo, graph.min_matches)
     if len(photo_set) < MIN_PHOTOS:
         raise InputError(
-            f"{request.path} holds {len(photo_set)} photos. At least {MIN_PHOTOS} that overlap are needed."
+            f"{request.path} holds {counted(len(photo_set), 'photo')}. "
+            f"At least {MIN_PHOTOS} that overlap are needed."
         )
     if not (folder and any((folder / name).is_file() for name in photo_set.names)):
         if request.images:
@@ -151,7 +154,8 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
     return Source(photo_set, matches, folder, tracks, database=database)
 
 
-def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -> Source:
+def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
+    """Without `out`, the folder holds a lone video's frames."""
     options, flags = run.options, request.cameras
     run.progress.start("reading")
     folder = scan_folder(
@@ -160,8 +164,9 @@ def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -
         calibration=flags.calibration,
         focal_px=flags.focal_px,
         camera_model=flags.model,
-        exclude=[path for path in exclude if not request.path.resolve().is_relative_to(path.resolve())],
+        exclude=[out] if out and not request.path.resolve().is_relative_to(out.resolve()) else [],
         threads=run.threads,
+        frames=FrameSettings(out, options.video, run.progress) if out else None,
     )
     if request.rig:
         folder = replace(folder, photo_set=with_rig(folder.photo_set, request.rig))
@@ -171,7 +176,8 @@ def _from_photos(request: Request, exclude: list[Path], run: Run, video: bool) -
         extracted = extract_all(folder, options.features, run.cache, workers, run.progress)
         for each in folder.skipped + extracted.skipped:
             run.progress.note(f"Skipped {each.name}: {each.reason}; {each.remedy}.")
-        choice = resolve_choice(options.pairs, len(extracted.photo_set), video)
+        count = len(extracted.photo_set)
+        choice = resolve_choice(options.pairs, count, folder.frame_count if out else count)
         matcher = PairMatcher(extracted, options.matching, run.cache, workers)
         matched = matcher.match(choice, options.pairs.neighbours, run.progress)
         ignored = matcher.foreign_regions() if options.retry else None

@@ -2,7 +2,8 @@
 
 Unless every pair is matched (exhaustive), the rounds are, by the names of COLMAP's matchers:
 
-1. sequential neighbours, image retrieval by global descriptors, and spatial neighbours by GPS;
+1. sequential neighbours, image retrieval by global descriptors, and spatial neighbours by GPS; with
+   several clips, also retrieval between each clip and the rest, which closes the loops between them;
 2. transitive pairs, twice: A with C, where A–B and B–C are verified;
 3. retrieval between the connected components that remain.
 """
@@ -14,6 +15,7 @@ import numpy as np
 
 from resfm_cli.geometry.graphs import adjacency, connected_components, find_edges
 from resfm_cli.matching.options import PairChoice, PairOptions
+from resfm_cli.scene.frame_names import clip_of
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Floats, Ints, rank_within
 
@@ -25,12 +27,13 @@ _STRONG_MATCHES = 50
 _JOINING_ROUNDS = 3
 
 
-def resolve_choice(options: PairOptions, photo_count: int, video: bool) -> PairChoice:
+def resolve_choice(options: PairOptions, photo_count: int, frame_count: int) -> PairChoice:
+    """`frame_count` of the photos are from videos."""
     if options.choice != "auto":
         return options.choice
-    if video:
-        return "sequential"
-    return "exhaustive" if photo_count <= options.exhaustive_up_to else "retrieval"
+    if frame_count < photo_count <= options.exhaustive_up_to:
+        return "exhaustive"
+    return "sequential" if frame_count else "retrieval"
 
 
 def pair_rounds(
@@ -61,6 +64,7 @@ def pair_rounds(
         sequential[sequential[:, 1] < size],
         top_pairs(images, outside_window, retrieved),
         _spatial_pairs(photo_set, neighbours),
+        *(_pairs_between_clips(photo_set, descriptors, neighbours) if choice == "sequential" else ()),
     )
     for _ in range(2):
         yield from attempt(_transitive_pairs(tried, counts, size, neighbours // 3 + 1))
@@ -91,6 +95,30 @@ def top_pairs(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> 
         allowed = np.isfinite(np.take_along_axis(scores, partners, axis=1))
         pairs.append(np.column_stack([rows[np.nonzero(allowed)[0]], partners[allowed]]))
     return np.vstack(pairs)
+
+
+def _pairs_between_clips(photo_set: PhotoSet, descriptors: Floats, neighbours: int) -> list[Ints]:
+    """A frame is most like others of its own clip, which would take all of its tries.
+
+    Photos beside clips are in no sequence, so each also gets the tries that it would have without them.
+    """
+    clips = [clip_of(name) or "" for name in photo_set.names]
+    if len(set(clips)) < 2:
+        return []
+    clip, is_photo = np.unique(clips, return_inverse=True)[1], np.array(clips) == ""
+    images = np.arange(len(clips))
+
+    def in_other_clips(rows: Ints) -> Floats:
+        return np.where(clip[rows, None] == clip, -np.inf, descriptors[rows] @ descriptors.T)
+
+    def among_photos(rows: Ints) -> Floats:
+        return np.where(is_photo & (rows[:, None] != images), descriptors[rows] @ descriptors.T, -np.inf)
+
+    return [
+        top_pairs(images, in_other_clips, neighbours // 4 + 1),
+        top_pairs(images[is_photo], in_other_clips, neighbours),
+        top_pairs(images[is_photo], among_photos, neighbours),
+    ]
 
 
 def _spatial_pairs(photo_set: PhotoSet, count: int) -> Ints:

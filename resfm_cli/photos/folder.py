@@ -16,17 +16,20 @@ from resfm_cli.photos.finding import (
     list_files,
     natural_order,
 )
-from resfm_cli.photos.formats import VIDEO_SUFFIXES, printable
+from resfm_cli.photos.formats import printable
 from resfm_cli.photos.grouping import checked_camera_model, group_calibrated, group_photos
 from resfm_cli.photos.headers import Header, inspect_file
 from resfm_cli.photos.mask_folder import pair_masks, take_out_masks
+from resfm_cli.photos.video.clips import choose_clips
+from resfm_cli.photos.video.gathering import FrameSettings, gather, without_by_products
 from resfm_cli.photos.wording import counted, some
 from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.frame_names import clip_of
 from resfm_cli.scene.photo import Photo, PhotoSet, Skipped
 from resfm_cli.util.arrays import Ints
 from resfm_cli.util.errors import InputError
 
-MIN_PHOTOS = 3
+MIN_PHOTOS = 2
 _NEEDED = f"a folder of at least {MIN_PHOTOS} overlapping photos (JPEG, PNG, TIFF, WebP, BMP, HEIC) is needed"
 
 
@@ -38,6 +41,7 @@ class PhotoFolder:
     masks: list[Path | None]
     skipped: list[Skipped]
     notes: list[str]
+    frame_count: int = 0  # How many of the photos are frames of the folder's clips.
 
     def subset(self, images: Ints) -> "PhotoFolder":
         digests, masks = [self.digests[image] for image in images], [self.masks[image] for image in images]
@@ -53,8 +57,12 @@ def scan_folder(
     camera_model: str | None = None,
     exclude: Sequence[Path] = (),
     threads: int = 1,
+    frames: FrameSettings | None = None,
 ) -> PhotoFolder:
-    """Find the photos below `root`, in natural name order, and give each a camera and a mask."""
+    """Find the photos below `root`, in natural name order, and give each a camera and a mask.
+
+    With `frames`, the frames of its clips are among them.
+    """
     model = checked_camera_model(camera_model, focal_px, bool(calibration))
     root = _photo_root(root)
     if masks is not None:
@@ -63,6 +71,9 @@ def scan_folder(
     listing = list_files(root, [*exclude, *stages, *([masks] if masks else [])])
     beside = take_out_masks(listing, root, masks)
     headers, others = _read_headers(root, listing, threads)
+    given, of_clips = root, set[str]()
+    if frames:
+        root, headers, of_clips = _with_frames(root, listing, headers, others, frames, threads)
 
     same_bytes: dict[str, list[Header]] = defaultdict(list)
     for header in headers:
@@ -72,9 +83,8 @@ def scan_folder(
     groups.sort(key=lambda group: natural_order(group[0].name))
     skipped = [replace(each, name=printable(each.name)) for each in listing.skipped]
     skipped.sort(key=lambda each: natural_order(each.name))
-    videos = [name for name in others if Path(name).suffix.lower() in VIDEO_SUFFIXES]
     if len(groups) < MIN_PHOTOS:
-        raise _too_few(root, groups, skipped, others, videos)
+        raise _too_few(given, groups, skipped, others)
 
     originals = [group[0] for group in groups]
     grouping = (
@@ -88,15 +98,10 @@ def scan_folder(
     if copies := [f"{copy} = {photo.name}" for photo in photos for copy in photo.copies]:
         notes.append(f"{counted(len(copies), 'duplicate')} will share the original's pose: {some(copies)}.")
     notes += zero_gps_notes(originals)
-    if videos:
-        notes.append(
-            f"Ignored {counted(len(videos), 'video')}: {some(videos)}. Give one as the input to use it."
-        )
     mask_paths, mask_notes = pair_masks(masks, groups, skipped, beside)
     photo_set = PhotoSet(photos, tuple(grouping.cameras))
-    return PhotoFolder(
-        root, photo_set, [each.digest for each in originals], mask_paths, skipped, notes + mask_notes
-    )
+    digests, frame_count = [each.digest for each in originals], len(of_clips.intersection(photo_set.names))
+    return PhotoFolder(root, photo_set, digests, mask_paths, skipped, notes + mask_notes, frame_count)
 
 
 def zero_gps_notes(headers: Sequence[Header]) -> list[str]:
@@ -140,17 +145,38 @@ def _read_headers(root: Path, listing: Listing, threads: int) -> tuple[list[Head
     return [header for header in headers if header.name not in spherical], others
 
 
-def _too_few(
-    root: Path, groups: list[list[Header]], skipped: list[Skipped], others: list[str], videos: list[str]
-) -> InputError:
+def _with_frames(
+    root: Path, listing: Listing, photos: list[Header], others: list[str], frames: FrameSettings, threads: int
+) -> tuple[Path, list[Header], set[str]]:
+    """The folder that holds both photos and frames, the headers of both, and the frames' names."""
+    names = [each.name for each in (*photos, *listing.skipped)]
+    clips, notes = choose_clips(root, others, names)
+    listing.notes += notes
+    if not clips:
+        return root, photos, set()
+    photos = without_by_products(root, photos, listing.notes)
+    gathered = gather(root, clips, {each.name: each.digest for each in photos}, frames)
+    frames.progress.start("reading")
+    extracted = Listing(gathered.frames, gathered.skipped)
+    # Frames name no device, so each clip is made one: its zoom or stabilisation may differ from the next's.
+    headers = [
+        replace(each, tags=replace(each.tags, model=f"clip {clip_of(each.name)}"))
+        for each in _read_headers(gathered.root, extracted, threads)[0]
+    ]
+    listing.skipped += extracted.skipped
+    listing.notes += gathered.notes
+    return gathered.root, photos + headers, set(gathered.frames)
+
+
+def _too_few(root: Path, groups: list[list[Header]], skipped: list[Skipped], others: list[str]) -> InputError:
     found = [counted(len(groups), "usable photo") if groups else "no usable photos"]
     if duplicates := sum(len(group) - 1 for group in groups):
         found.append(counted(duplicates, "duplicate"))
-    if others:
+    named = {each.name for each in skipped}
+    if others := [name for name in others if name not in named]:
         found.append(f"{counted(len(others), 'other file')} ({some(others, 3)})")
     if skipped:
         commonest = Counter(each.reason for each in skipped).most_common(1)[0][0]
         example = next(each for each in skipped if each.reason == commonest)
         found.append(f"{len(skipped)} skipped ({example.name}: {example.reason}; {example.remedy})")
-    hint = f", or give the video {printable(root / videos[0])} itself as the input" if videos else ""
-    return InputError(f"{printable(root)} holds {', '.join(found)}; {_NEEDED}{hint}")
+    return InputError(f"{printable(root)} holds {', '.join(found)}; {_NEEDED}")

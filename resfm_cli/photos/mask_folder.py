@@ -6,8 +6,10 @@ from pathlib import Path
 from resfm_cli.photos.finding import Listing, has_photo_suffix, list_files
 from resfm_cli.photos.formats import printable
 from resfm_cli.photos.headers import Header
-from resfm_cli.photos.masks import find_mask, mask_names, mask_problem, masks_among
+from resfm_cli.photos.masks import clip_mask_names, find_mask, mask_names, mask_problem, masks_among
+from resfm_cli.photos.video.clips import has_video_suffix
 from resfm_cli.photos.wording import counted, some
+from resfm_cli.scene.frame_names import clip_of
 from resfm_cli.scene.photo import Skipped
 
 
@@ -20,11 +22,16 @@ def take_out_masks(listing: Listing, root: Path, masks: Path | None) -> dict[str
     inside = {name for name in listing.names if name.startswith("masks/")}
     outside = (name.removeprefix("images/") for name in listing.names if name not in inside)
     pngs = (each for name in outside for each in mask_names(name) if each.lower().endswith(".png"))
-    if inside and any(f"masks/{each}" in inside for each in pngs):
+    of_frames = any(map(_is_frame_mask, inside)) and any(map(has_video_suffix, listing.names))
+    if of_frames or (inside and any(f"masks/{each}" in inside for each in pngs)):
         dropped |= inside
         listing.notes.append("Ignored masks/: it seems to hold masks. Name it with --masks to apply them.")
     listing.names = [name for name in listing.names if name not in dropped]
     return beside
+
+
+def _is_frame_mask(name: str) -> bool:
+    return name.endswith(".png") and clip_of(name[:-4].removesuffix(".jpg") + ".jpg") is not None
 
 
 def pair_masks(
@@ -37,9 +44,12 @@ def pair_masks(
     if masks is None:
         return [None] * len(photos), []
 
+    taken = set(beside.values()) if beside else set()
+
     def candidate(name: str) -> Path | None:
         if beside is not None:
-            return masks / beside[name] if name in beside else None
+            found = beside.get(name) or next((each for each in clip_mask_names(name) if each in taken), None)
+            return masks / found if found else None
         # A project's images/x.jpg has its mask in masks/x.png.
         return find_mask(masks, name) or find_mask(masks, name.removeprefix("images/"))
 
@@ -59,4 +69,4 @@ def pair_masks(
         notes.append(f"No photo belongs to {counted(len(orphans), 'mask')}: {some(orphans, 20)}.")
     applied = sum(path is not None for path in paths)
     hint = "" if applied else " The mask of x.jpg is x.jpg.png or x.png, of the same size."
-    return paths, [f"Masks apply to {applied} of {len(paths)} photos.{hint}", *notes]
+    return paths, [f"Masks apply to {applied} of {len(paths)} photos.{hint}", *dict.fromkeys(notes)]

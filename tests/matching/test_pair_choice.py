@@ -15,14 +15,14 @@ from resfm_cli.util.arrays import length, unit
 from tests.support.stage_scenes import rendered
 
 
-def photo_set_of(fixes):
-    photos = tuple(Photo(f"{index}.jpg", 0, gps=fix) for index, fix in enumerate(fixes))
+def photo_set_of(fixes, names=None):
+    photos = tuple(Photo(names[i] if names else f"{i}.jpg", 0, gps=fix) for i, fix in enumerate(fixes))
     return PhotoSet(photos, (Camera.centred("PINHOLE", 640, 480, 600, "guess"),))
 
 
-def tried_pairs(choice, looks, overlaps, neighbours=6, fixes=None):
+def tried_pairs(choice, looks, overlaps, neighbours=6, fixes=None, names=None):
     """Which pairs are tried, when those in the matrix `overlaps` give 200 matches and others none."""
-    rounds = pair_rounds(photo_set_of(fixes or [None] * len(looks)), choice, neighbours, lambda: looks)
+    rounds = pair_rounds(photo_set_of(fixes or [None] * len(looks), names), choice, neighbours, lambda: looks)
     tried = []
     with suppress(StopIteration):
         pairs = next(rounds)
@@ -50,17 +50,38 @@ def meaningless_looks(count):
 
 
 @pytest.mark.parametrize(
-    ("choice", "photos", "video", "expected"),
+    ("choice", "photos", "frames", "expected"),
     [
-        ("auto", 50, False, "exhaustive"),
-        ("auto", 51, False, "retrieval"),
-        ("auto", 500, True, "sequential"),
-        ("exhaustive", 500, True, "exhaustive"),
-        ("retrieval", 5, False, "retrieval"),
+        ("auto", 50, 0, "exhaustive"),
+        ("auto", 51, 0, "retrieval"),
+        ("auto", 20, 20, "sequential"),
+        ("auto", 50, 40, "exhaustive"),
+        ("auto", 51, 40, "sequential"),
+        ("exhaustive", 500, 500, "exhaustive"),
+        ("retrieval", 5, 0, "retrieval"),
     ],
 )
-def test_auto_depends_on_the_input_and_a_named_choice_does_not(choice, photos, video, expected):
-    assert resolve_choice(PairOptions(choice, exhaustive_up_to=50), photos, video) == expected
+def test_auto_depends_on_the_input_and_a_named_choice_does_not(choice, photos, frames, expected):
+    assert resolve_choice(PairOptions(choice, exhaustive_up_to=50), photos, frames) == expected
+
+
+def test_clips_close_loops_though_each_looks_most_like_itself():
+    """Two laps in different light. That their ends join must not stop the search along the rest."""
+    places = np.tile(np.arange(60), 2)
+    looks, apart = loop(np.arange(60))
+    looks = unit(np.hstack([looks[places], 2 * np.eye(2).repeat(60, axis=0)]))
+    names = [f"{clip}/frame_{index:06d}.jpg" for clip in "ab" for index in range(60)]
+    overlaps, same_place = apart[places][:, places] <= 1, {(index, index + 60) for index in range(60)}
+    assert same_place <= tried_pairs("sequential", looks, overlaps, names=names)
+    assert not same_place <= tried_pairs("sequential", looks, overlaps)
+
+
+def test_photos_beside_a_clip_find_each_other_and_their_frames():
+    looks, apart = loop(np.arange(120))
+    places = np.concatenate([np.random.default_rng(0).permutation(60) * 2, np.arange(1, 120, 2)])
+    names = [f"{index}.jpg" for index in range(60)] + [f"a/frame_{index:06d}.jpg" for index in range(60)]
+    near = apart[places][:, places] <= 4
+    assert pairs_in(near) <= tried_pairs("sequential", looks[places], np.zeros_like(near), names=names)
 
 
 def test_exhaustive_tries_every_pair_without_describing_the_photos():

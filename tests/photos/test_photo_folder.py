@@ -180,7 +180,7 @@ def test_flat_photos_twice_as_wide_as_high_are_used(tmp_path):
 
 def test_too_little_input_says_what_was_found_and_what_is_needed(tmp_path):
     def refused(path, found):
-        with pytest.raises(InputError, match=f"{found}.*at least 3 overlapping photos"):
+        with pytest.raises(InputError, match=f"{found}.*at least 2 overlapping photos"):
             scan_folder(path)
 
     refused(tmp_path / "absent", "does not exist")
@@ -188,8 +188,8 @@ def test_too_little_input_says_what_was_found_and_what_is_needed(tmp_path):
     refused(write(tmp_path / "1.CR2", b"II*\0\x10\0\0\0CR\2\0"), "is a file")
     refused(tmp_path, "RAW file.*darktable")
     write(tmp_path / "clip.mp4", b"\0\0\0\x18ftypisom")
-    shutil.copy(add_photos(tmp_path, "1.jpg|2.jpg") / "1.jpg", tmp_path / "3.jpg")
-    refused(tmp_path, r"2 usable photos, 1 duplicate, 1 other file \(clip.mp4\)")
+    shutil.copy(add_photos(tmp_path, "1.jpg") / "1.jpg", tmp_path / "3.jpg")
+    refused(tmp_path, r"1 usable photo, 1 duplicate, 1 other file \(clip.mp4\)")
 
 
 def test_too_many_photos_are_refused(root, monkeypatch):

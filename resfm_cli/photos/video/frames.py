@@ -3,11 +3,13 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
+from resfm_cli.formats.telemetry import Telemetry
 from resfm_cli.photos.formats import HEAD_BYTES, VIDEO_SUFFIXES, photo_format, printable
-from resfm_cli.photos.video.frame_folder import FrameFolder, frame_name
+from resfm_cli.photos.video.frame_folder import FrameFolder, frame_folder
 from resfm_cli.photos.video.options import MIN_FRAMES, VideoOptions
+from resfm_cli.scene.frame_names import frame_name
 from resfm_cli.util.arrays import spaced_indices
 from resfm_cli.util.errors import InputError, ReconstructionError
 from resfm_cli.util.progress import Progress
@@ -39,39 +41,57 @@ def is_video(path: Path) -> bool:
 
 
 def extract_frames(video: Path, folder: Path, options: VideoOptions, progress: Progress) -> VideoFrames:
-    """Write the chosen frames upright to `folder`, unless it holds them already."""
+    """Write a lone video's chosen frames upright to `folder`, unless it holds them already."""
+    with frame_folder(folder) as target:
+        frames = extract_clip(video, target, "", options, progress)
+        target.keep_only(frames.names)
+    return frames
+
+
+def extract_clip(
+    video: Path, folder: FrameFolder, clip: str, options: VideoOptions, progress: Progress
+) -> VideoFrames:
+    """The same into the subfolder `clip`. With GPS, each frame has its position in its EXIF."""
+    # This loads FFmpeg, which `is_video` has no need of.
+    from resfm_cli.photos.video.drone_gps import find_telemetry
+
     try:
         with video.open("rb") as file:
             key = hashlib.file_digest(file, "sha256").hexdigest() + json.dumps([_REVISION, asdict(options)])
     except OSError as error:
         raise InputError(f"{printable(video)} cannot be read ({error.strerror}); check the path") from error
-    try:
-        frames = FrameFolder(folder)
-        if finished := frames.finished(key):
-            return VideoFrames(*finished)
-        with frames.staging() as staging:
-            result = _extract(video, staging, options, progress)
-            frames.publish(key, result.names, result.notes)
-        return result
-    except OSError as error:
-        raise InputError(
-            f"frames cannot be written to {printable(folder)} ({error.strerror or error}); "
-            "free some space or choose another output folder"
-        ) from error
+    telemetry, gps_notes = find_telemetry(video)
+    if telemetry:
+        key += hashlib.sha256(telemetry.seconds.tobytes() + telemetry.fixes.tobytes()).hexdigest()
+    if finished := folder.finished(clip, key):
+        names, notes = finished
+    else:
+        with folder.staging() as staging:
+            frames = _extract(video, staging, telemetry, options, progress)
+            names, notes = [str(PurePosixPath(clip, name)) for name in frames.names], frames.notes
+            folder.publish(clip, key, names, notes)
+    return VideoFrames(names, notes + gps_notes)
 
 
-def _extract(video: Path, staging: Path, options: VideoOptions, progress: Progress) -> VideoFrames:
-    # These load OpenCV and FFmpeg, which `is_video` has no need of.
+def _extract(
+    video: Path, staging: Path, telemetry: Telemetry | None, options: VideoOptions, progress: Progress
+) -> VideoFrames:
+    from resfm_cli.photos.video.drone_gps import gps_exif
     from resfm_cli.photos.video.keyframes import choose_frames
     from resfm_cli.photos.video.video_reader import VideoReader
 
+    located = set()
     for motion in (options.motion, options.motion / 4):
         names = []
         with VideoReader(video) as reader:
             progress.start("video", reader.expected_frames)
             for index, frame in choose_frames(reader.previews(progress), motion):
                 names.append(frame_name(index))
-                reader.upright(frame).save(staging / names[-1], quality=95)
+                fix = telemetry.position_at(reader.seconds_at(index, frame)) if telemetry else None
+                reader.upright(frame).save(
+                    staging / names[-1], quality=95, exif=gps_exif(*fix) if fix else b""
+                )
+                located.update([names[-1]] if fix else [])
         if (
             len(names) >= min(_FEW_FRAMES, options.max_frames, reader.decoded / 2)
             and len(names) >= MIN_FRAMES
@@ -92,6 +112,8 @@ def _extract(video: Path, staging: Path, options: VideoOptions, progress: Progre
     notes = [f"Kept {len(kept)} of the video's {reader.decoded} frames."]
     if len(kept) < len(names):
         notes.append(f"The motion calls for {len(names)} frames; raise max_frames if the model has gaps.")
+    if telemetry and (without := len(set(kept) - located)):
+        notes.append(f"The GPS record has no position for {without} of them.")
     if reader.damaged:
         notes.append(f"{printable(video.name)} is damaged or cut short; the frames that decode are used.")
     return VideoFrames(kept, notes)

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,12 +10,14 @@ import av
 from av.video.reformatter import VideoReformatter
 from PIL import Image
 
+from resfm_cli.formats.telemetry import Cue
 from resfm_cli.photos.formats import printable
 from resfm_cli.photos.video.video_colors import grey_pixels, rgb_pixels
 from resfm_cli.util.arrays import Bytes
 from resfm_cli.util.errors import InputError
-from resfm_cli.util.limits import MAX_PHOTO_PIXELS
+from resfm_cli.util.limits import MAX_PHOTO_PIXELS, MAX_SUBTITLE_BYTES
 from resfm_cli.util.progress import Progress
+from resfm_cli.util.reading import require
 
 _PREVIEW_SIDE = 640
 # Real containers only: FFmpeg would also follow a playlist to other files or to the network.
@@ -65,6 +67,33 @@ class VideoReader:
         if seconds and stream.average_rate:
             return min(stream.frames, round(seconds * float(stream.average_rate))) or None
         return stream.frames or None
+
+    @property
+    def seconds(self) -> float | None:
+        return self._edited_seconds() or (self._container.duration or 0) / av.time_base or None
+
+    def seconds_at(self, index: int, frame: av.VideoFrame) -> float:
+        """When a player shows this frame. A bare H.264 stream has no times, only a rate."""
+        if frame.pts is None:
+            return index / float(self._stream.average_rate or 30)
+        return (frame.pts - (self._stream.start_time or 0)) * float(self._stream.time_base or 0)
+
+    def subtitles(self) -> list[Cue]:
+        """Of the first subtitle stream, as far as it can be read. This uses the reader up."""
+        cues, size = [], 0
+        first_seconds = (self._stream.start_time or 0) * float(self._stream.time_base or 0)
+        for stream in self._container.streams.subtitles[:1]:
+            with suppress(av.FFmpegError):
+                for packet in self._container.demux(stream):
+                    size += packet.size
+                    require(size <= MAX_SUBTITLE_BYTES, f"it is over {MAX_SUBTITLE_BYTES:,} bytes long")
+                    if packet.pts is not None and packet.size > 2:
+                        tick = float(packet.time_base or 0)
+                        start = packet.pts * tick - first_seconds
+                        # In an MP4 the text follows two bytes with its length.
+                        text = bytes(packet)[2 * self._is_mp4() :].decode(errors="replace")
+                        cues.append(Cue(start, start + (packet.duration or 0) * tick, f"{text}\n"))
+        return cues
 
     def previews(self, progress: Progress) -> Iterator[tuple[Bytes, tuple[int, av.VideoFrame]]]:
         """Each frame as a small grey picture, with its number and itself."""
@@ -128,9 +157,12 @@ class VideoReader:
 
     def _edited_seconds(self) -> float | None:
         """How long an MP4 or MOV plays, by its edit list. An AVI's duration shrinks when it is cut short."""
-        if "mov" not in self._container.format.name.split(","):
+        if not self._is_mp4():
             return None
         return (self._stream.duration or 0) * float(self._stream.time_base or 0) or None
+
+    def _is_mp4(self) -> bool:
+        return "mov" in self._container.format.name.split(",")
 
     def _decode(self, packet: av.Packet | None) -> list[av.VideoFrame]:
         try:
