@@ -149,7 +149,7 @@ def _with_frames(
     root: Path, listing: Listing, photos: list[Header], others: list[str], frames: FrameSettings, threads: int
 ) -> tuple[Path, list[Header], set[str]]:
     """The folder that holds both photos and frames, the headers of both, and the frames' names."""
-    names = [each.name for each in (*photos, *listing.skipped)]
+    names = [each.name for each in photos] + [each.name for each in listing.skipped]
     clips, notes = choose_clips(root, others, names)
     listing.notes += notes
     if not clips:

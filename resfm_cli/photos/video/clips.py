@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
 from resfm_cli.formats.names import comparable_name
+from resfm_cli.photos.finding import natural_order
 from resfm_cli.photos.formats import VIDEO_SUFFIXES, printable
 from resfm_cli.photos.wording import counted, some
 from resfm_cli.util import limits
@@ -25,13 +26,15 @@ def has_video_suffix(name: str) -> bool:
 def choose_clips(root: Path, others: Sequence[str], photos: Sequence[str]) -> tuple[list[str], list[str]]:
     """The clips among the files that are no photos, and notes on the videos that are passed over."""
     videos = [name for name in others if has_video_suffix(name)]
-    stills = {each.casefold() for name in photos for each in (name, _stem(name))} if videos else set()
+    # Beside a single picture, even a brief clip is the capture, and the picture its poster.
+    paired = photos if videos and len(photos) > 1 else ()
+    stills = {each.casefold() for name in paired for each in (name, _stem(name))}
     live = [
         name
         for name in videos
         if _stem(name).casefold().removesuffix("_hevc") in stills and _is_brief(root / name)
     ]
-    clips = [name for name in videos if name not in live]
+    clips = sorted(set(videos) - set(live), key=natural_order)
     if len(clips) > limits.MAX_VIDEOS:
         raise InputError(
             f"{printable(root)} holds more than the limit of {limits.MAX_VIDEOS} videos; give a part of it"

@@ -21,7 +21,7 @@ _SPARE_SECONDS = 2.0  # The last cue may outlast its clip by about a second.
 
 def find_telemetry(video: Path) -> tuple[Telemetry | None, list[str]]:
     """With notes on where it is from, and on what could not be used. Bad subtitles never stop a run."""
-    notes = []
+    notes: list[str] = []
     with VideoReader(video) as reader:
         for file in (*_files_beside(video), None):
             source = printable(file.name if file else f"the subtitle stream of {video.name}")
