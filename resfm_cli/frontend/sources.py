@@ -166,7 +166,7 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
         camera_model=flags.model,
         exclude=[out] if out and not request.path.resolve().is_relative_to(out.resolve()) else [],
         threads=run.threads,
-        frames=FrameSettings(out, options.video, run.progress) if out else None,
+        frames=FrameSettings(out, options.video, run.progress, request.rig is not None) if out else None,
     )
     if request.rig:
         folder = replace(folder, photo_set=with_rig(folder.photo_set, request.rig))

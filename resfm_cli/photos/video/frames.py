@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path, PurePosixPath
 
@@ -49,9 +50,18 @@ def extract_frames(video: Path, folder: Path, options: VideoOptions, progress: P
 
 
 def extract_clip(
-    video: Path, folder: FrameFolder, clip: str, options: VideoOptions, progress: Progress
+    video: Path,
+    folder: FrameFolder,
+    clip: str,
+    options: VideoOptions,
+    progress: Progress,
+    *,
+    instants: Sequence[str] = (),
 ) -> VideoFrames:
-    """The same into the subfolder `clip`. With GPS, each frame has its position in its EXIF."""
+    """The same into the subfolder `clip`. With GPS, each frame has its position in its EXIF.
+
+    `instants` are the frames to take, by file name, where another camera of a rig has chosen them.
+    """
     # This loads FFmpeg, which `is_video` has no need of.
     from resfm_cli.photos.video.drone_gps import find_telemetry
 
@@ -63,18 +73,26 @@ def extract_clip(
     telemetry, gps_notes = find_telemetry(video)
     if telemetry:
         key += hashlib.sha256(telemetry.seconds.tobytes() + telemetry.fixes.tobytes()).hexdigest()
+    if instants:
+        key += hashlib.sha256("".join(instants).encode()).hexdigest()
     if finished := folder.finished(clip, key):
         names, notes = finished
     else:
         with folder.staging() as staging:
-            frames = _extract(video, staging, telemetry, options, progress)
+            frames = _extract(video, staging, telemetry, options, progress, instants=set(instants))
             names, notes = [str(PurePosixPath(clip, name)) for name in frames.names], frames.notes
             folder.publish(clip, key, names, notes)
     return VideoFrames(names, notes + gps_notes)
 
 
 def _extract(
-    video: Path, staging: Path, telemetry: Telemetry | None, options: VideoOptions, progress: Progress
+    video: Path,
+    staging: Path,
+    telemetry: Telemetry | None,
+    options: VideoOptions,
+    progress: Progress,
+    *,
+    instants: set[str],
 ) -> VideoFrames:
     from resfm_cli.photos.video.drone_gps import gps_exif
     from resfm_cli.photos.video.keyframes import choose_frames
@@ -85,14 +103,16 @@ def _extract(
         names = []
         with VideoReader(video) as reader:
             progress.start("video", reader.expected_frames)
-            for index, frame in choose_frames(reader.previews(progress), motion):
+            previews = reader.previews(progress)
+            given = (each for _, each in previews if frame_name(each[0]) in instants)
+            for index, frame in given if instants else choose_frames(previews, motion):
                 names.append(frame_name(index))
                 fix = telemetry.position_at(reader.seconds_at(index, frame)) if telemetry else None
                 reader.upright(frame).save(
                     staging / names[-1], quality=95, exif=gps_exif(*fix) if fix else b""
                 )
                 located.update([names[-1]] if fix else [])
-        if (
+        if instants or (
             len(names) >= min(_FEW_FRAMES, options.max_frames, reader.decoded / 2)
             and len(names) >= MIN_FRAMES
         ):
@@ -103,7 +123,9 @@ def _extract(
             f"only {reader.decoded} frames of {printable(video)} can be decoded, and at least {MIN_FRAMES} "
             "are needed; copy it again, or convert it to H.264"
         )
-    if len(names) < MIN_FRAMES:
+    if instants and not names:
+        raise InputError(f"{printable(video)} ends before the rig's first frame; copy it again")
+    if len(names) < MIN_FRAMES and not instants:
         cause = "the camera stood still, so there is no parallax" if names else "the picture has no texture"
         raise ReconstructionError(
             f"in {printable(video)} {cause}; film a well-lit, textured subject while walking round it"

@@ -1,5 +1,6 @@
 """Bring a folder's clips and photos into one folder, since a model's names are relative to one."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
@@ -24,6 +25,7 @@ class FrameSettings:
     out: Path  # The frames go to a folder inside it.
     options: VideoOptions
     progress: Progress
+    synchronised: bool = False  # The clips are a rig's, so all must give the same frames.
 
 
 @dataclass
@@ -53,20 +55,28 @@ def gather(root: Path, clips: Sequence[str], photos: Mapping[str, str], settings
         frames = extract_frames(root / clips[0], target, options, progress)
         return Gathered(target, frames.names, [], frames.notes)
     gathered = Gathered(target)
+    siblings = Counter(PurePosixPath(name).parent for name in clips)
+    instants: dict[PurePosixPath | None, list[str]] = {}
     with frame_folder(target) as folder:
         for name, clip in zip(clips, clip_folders(clips, list(photos)), strict=True):
             if printable(name) != name:
                 reason = "its name is not UTF-8 text or holds control characters, so a model cannot store it"
                 gathered.skipped.append(Skipped(name, reason, "rename it"))
                 continue
+            # A folder of several clips is one rig, and clips that are alone in theirs are another.
+            rig = parent if siblings[parent := PurePosixPath(name).parent] > 1 else None
             try:
-                frames = extract_clip(root / name, folder, clip, options, progress)
+                frames = extract_clip(
+                    root / name, folder, clip, options, progress, instants=instants.get(rig, ())
+                )
             except FrameFolderError:
                 raise
             except (InputError, ReconstructionError) as error:
                 reason, _, remedy = str(error).replace(printable(root / name), "the file").rpartition("; ")
                 gathered.skipped.append(Skipped(name, reason, remedy))
                 continue
+            if settings.synchronised:
+                instants.setdefault(rig, [PurePosixPath(each).name for each in frames.names])
             gathered.frames += frames.names
             gathered.notes += [f"{name}: {' '.join(frames.notes)}"]
             check_photo_count(root, len(photos) + len(gathered.frames))
