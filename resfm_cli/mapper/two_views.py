@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from resfm_cli.estimators.bundle.options import BundleOptions
+from resfm_cli.estimators.rigs import given_centres
+from resfm_cli.geometry.poses import Similarity
 from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.initial_pair import initial_pair
 from resfm_cli.mapper.solution import Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
+from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.tracking.chaining import chain_tracks
 from resfm_cli.verdict.two_views import judge_two_views
 
@@ -34,3 +37,15 @@ def solve_two_views(photos: MatchedPhotos, mapper: GlobalMapper) -> Solution | N
             registration = registration.adjusted(seen, structure.points, rows, adjustment)
     model = registration.model(seen, structure.points, rows)
     return Solution(model, np.arange(2), judge_two_views(model), None)
+
+
+def at_rig_baseline(solution: Solution, photo_set: PhotoSet) -> Solution:
+    """One instant of a stereo rig has no other to be held to, but a given baseline still sets the scale."""
+    given, found = (
+        float(np.linalg.norm(each[1] - each[0]))
+        for each in (given_centres(photo_set), solution.model.poses.centres)
+    )
+    if not given > 0:
+        return solution
+    scaled = solution.model.transformed(Similarity(given / found, np.eye(3), np.zeros(3)))
+    return replace(solution, model=scaled, metric=True)

@@ -44,6 +44,7 @@ def test_clips_and_photos_make_one_model_in_metres(resfm, town, tmp_path):
     again = resfm("reconstruct", "in", "out", "--threads", 1)
     assert "video:" not in again.stderr and model_bytes(tmp_path / "out") == first
     assert resfm_cli.export("out", "splat", format="splat", threads=1).photos == len(true_index)
+    assert "within the input" in error_line(resfm("export", "out", "in", "--format", "splat"), 2)
     assert resfm("tracks", "in", "--threads", 1).code == 0
     assert resfm("reconstruct", "tracks.npz", "from-tracks", "--threads", 1).code == 0
     assert_in_metres("from-tracks")

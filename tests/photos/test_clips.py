@@ -93,6 +93,10 @@ def test_a_long_clip_is_used_beside_its_poster_but_not_its_preview_or_thumbnail(
     assert scan(root, out).photo_set.names == ["GX01.jpg", *frames_of("GX01")]
 
 
+def test_a_brief_clip_beside_one_picture_is_no_live_photo(root, out):
+    assert scan(add(root, "a.mp4", "a.jpg"), out).frame_count == len(FRAMES)
+
+
 def test_bad_clips_are_named_and_the_rest_goes_on(root, out):
     write(root / "cut.mp4", (add(root, "a.mp4") / "a.mp4").read_bytes()[:2000])
     encode(root / "tripod.mp4", pan([0] * 9))
@@ -157,6 +161,19 @@ def test_a_frames_own_mask_comes_first_and_is_never_taken_for_a_photo(root, out)
     assert scan(root, out).photo_set.names == frames_of("a", "b")
     whole = write(root / "masks/a.png", BLACK)
     assert scan(root, out, masks=root / "masks").masks[:3] == [whole, own, whole]
+
+
+def test_the_clips_of_a_rig_give_the_same_frames(root, out):
+    root.mkdir()
+    encode(root / "left.mp4", pan(range(0, 160, 4)))
+    encode(root / "right.mp4", pan(range(7, 367, 9)))
+
+    def instants(synchronised):
+        names = scan_folder(root, frames=FrameSettings(out, COARSE, SILENT, synchronised)).photo_set.names
+        return [[name.partition("/")[2] for name in names if name.startswith(side)] for side in "lr"]
+
+    left, right = instants(False)
+    assert left != right and instants(True) == [left, left]
 
 
 def test_too_many_videos_are_refused_before_any_is_decoded(root, out, monkeypatch):

@@ -32,14 +32,14 @@ def assert_on_the_flight(fixes):
     assert fixes == [pytest.approx((-20.25 + i / 1000, -122.25, 430.5 + i), abs=1e-7) for i in range(FRAMES)]
 
 
-def with_subtitle_stream(video, text, path):
-    subtitles = av.open(io.BytesIO(text.encode()), format="srt")
-    with av.open(str(video)) as pictures, subtitles, av.open(str(path), "w") as joined:
-        streams = [joined.add_stream_from_template(each.streams[0]) for each in (pictures, subtitles)]
-        for source, stream in zip((pictures, subtitles), streams, strict=True):
-            for packet in (each for each in source.demux() if each.size):
-                packet.stream = stream
-                joined.mux(packet)
+def with_subtitle_stream(path):
+    with av.open(io.BytesIO(RECORD.encode()), format="srt") as subtitles, av.open(str(path), "w") as video:
+        pictures = video.add_stream("libx264", 5, width=192, height=128, options={"preset": "ultrafast"})
+        text = video.add_stream_from_template(subtitles.streams[0])
+        for image, packet in zip(pan(range(0, 20 * FRAMES, 20)), subtitles.demux(), strict=False):
+            packet.stream = text
+            video.mux([*pictures.encode(av.VideoFrame.from_image(image)), packet])
+        video.mux(pictures.encode())
     return path
 
 
@@ -58,8 +58,8 @@ def test_positions_go_by_time_and_not_by_count(tmp_path):
     assert [fix[2] for fix in located(video)[0]] == pytest.approx([430.5, 431, 433, 434.5])
 
 
-def test_the_subtitle_stream_stands_in_for_a_damaged_file(clip, tmp_path):
-    video = with_subtitle_stream(clip, RECORD, tmp_path / "b.mkv")
+def test_the_subtitle_stream_stands_in_for_a_damaged_file(tmp_path):
+    video = with_subtitle_stream(tmp_path / "b.mkv")
     write(tmp_path / "b.srt", b"\xff\0\0\0" * 50)
     fixes, notes = located(video)
     assert_on_the_flight(fixes)
