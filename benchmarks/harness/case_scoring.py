@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from resfm_cli.estimators.evaluation import evaluate_poses
+from resfm_cli.estimators.evaluation import align, evaluate_poses
 from resfm_cli.formats.colmap.model_files import read_model
 from resfm_cli.geometry.poses import nearest_rotation, transposed
 from resfm_cli.scene.model import Model
@@ -31,6 +31,7 @@ class Outcome:
     position_percent: float = nan  # Of the mean distance of the true centres from their centroid.
     auc: float = 0.0  # At 5°, from 0 to 100.
     tilt_deg: float = nan  # Between the z axes. Means something only where the reference's is up.
+    scale_percent: float = nan  # How far the model's unit is from the reference's.
 
     @property
     def wrong(self) -> bool:
@@ -74,6 +75,7 @@ def outcome_of_model(
         position_percent=100 * evaluation.position_mean / spread,
         auc=100 * evaluation.auc[5],
         tilt_deg=float(np.degrees(np.arccos(np.clip(to_reference[2, 2], -1, 1)))),
+        scale_percent=100 * abs(1 / align(model, reference).scale - 1),
     )
 
 

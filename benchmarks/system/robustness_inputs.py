@@ -12,7 +12,7 @@ import pillow_heif
 from PIL import Image, ImageFilter
 from PIL.ExifTags import Base
 
-from resfm_cli.photos.video.frame_folder import frame_name
+from resfm_cli.scene.frame_names import frame_name
 from resfm_cli.util.arrays import Floats
 
 # Name, format, colour mode, EXIF orientation, and whether the pixels are rotated.

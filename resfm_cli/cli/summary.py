@@ -71,6 +71,8 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
     _print_work(report)
     if report.images and is_video(Path(report.input)):
         _row("images", f"{out / 'images'} (the video's frames)")
+    elif report.images and report.images != report.input and Path(report.images).parent == out.absolute():
+        _row("images", str(out / Path(report.images).name))
     _row("model", str(out / report.models[0].path))
     for model in report.models[1:]:
         _row("", f"{out / model.path} ({model.photos} photos, {model.verdict})")

@@ -11,7 +11,7 @@ from resfm_cli.util.arrays import Floats, dot, length, unit
 from resfm_cli.util.errors import InputError
 
 AUC_THRESHOLDS_DEG = (1, 3, 5)
-_MIN_COMMON_PHOTOS = 3  # A similarity fits any two cameras exactly.
+_MIN_COMMON_PHOTOS = 3  # Unless there are only two. Fewer suggest a mistake in the names.
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Evaluation:
 def evaluate_poses(model: Model, reference: Model) -> Evaluation:
     names, poses, reference_poses = _common_poses(model, reference)
     rotation = rotation_errors_deg(poses.rotation, reference_poses.rotation)
-    position = position_errors(poses.centres, reference_poses.centres)
+    position = length(_alignment(poses, reference_poses).of_points(poses.centres) - reference_poses.centres)
     reference_photos = len(_index_by_name(reference))
     return Evaluation(
         registered=len(names),
@@ -55,7 +55,18 @@ def evaluate_poses(model: Model, reference: Model) -> Evaluation:
 def align(model: Model, reference: Model) -> Similarity:
     """The least-squares similarity that takes the model's camera centres to the reference's."""
     _, poses, reference_poses = _common_poses(model, reference)
-    return Similarity.fit(poses.centres, reference_poses.centres)
+    return _alignment(poses, reference_poses)
+
+
+def _alignment(poses: Poses, reference: Poses) -> Similarity:
+    """Any two centres fit exactly, so a pair is turned by its cameras' axes and scaled by its baseline."""
+    if len(poses) > 2:
+        return Similarity.fit(poses.centres, reference.centres)
+    rotation = nearest_rotation((transposed(reference.rotation) @ poses.rotation).sum(axis=0))
+    ours, theirs = (float(length(each.centres[1] - each.centres[0])) for each in (poses, reference))
+    scale = theirs / ours if ours else 1.0
+    shift = reference.centres.mean(axis=0) - scale * rotation @ poses.centres.mean(axis=0)
+    return Similarity(scale, rotation, shift)
 
 
 def rotation_errors_deg(rotation: Floats, reference_rotation: Floats) -> Floats:
@@ -81,10 +92,11 @@ def _index_by_name(model: Model) -> dict[str, tuple[str, int]]:
 def _common_poses(model: Model, reference: Model) -> tuple[list[str], Poses, Poses]:
     ours, theirs = _index_by_name(model), _index_by_name(reference)
     names = sorted(ours.keys() & theirs.keys())
-    if len(names) < _MIN_COMMON_PHOTOS:
+    needed = 2 if 2 in (len(ours), len(theirs)) else _MIN_COMMON_PHOTOS
+    if len(names) < needed:
         raise InputError(
             f"The model ({_describe(ours)}) and the reference ({_describe(theirs)}) have {len(names)} "
-            f"photo names in common, and {_MIN_COMMON_PHOTOS} are needed. "
+            f"photo names in common, and {needed} are needed. "
             "Check that they are of the same photos, under the same names."
         )
     poses = model.poses.take(np.array([ours[name][1] for name in names]))

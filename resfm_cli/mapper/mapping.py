@@ -11,6 +11,7 @@ from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.rigs import bind_rigs, without_rigs
 from resfm_cli.mapper.second_opinions import best_solution
 from resfm_cli.mapper.solution import MIN_MODEL_PHOTOS, Mapping
+from resfm_cli.mapper.two_views import solve_two_views
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.tracking.motion import is_pure_rotation
 from resfm_cli.util.arrays import Ints, group_indices
@@ -28,13 +29,17 @@ def map_scene(scene: MatchedPhotos, mapper: GlobalMapper) -> Mapping:
 def _map_components(scene: MatchedPhotos, mapper: GlobalMapper) -> Mapping:
     solutions, pure_rotation = [], np.zeros(0, np.int64)
     notes: list[str] = []
-    waiting = _components(scene, np.arange(len(scene.photo_set)))
+    # Two photos are a model only as the whole input. Among more, a stray pair may well be a false one.
+    only_pair = len(scene.photo_set) == 2 and bool(scene.matches.pairs)
+    waiting = [np.arange(2)] if only_pair else _components(scene, np.arange(len(scene.photo_set)))
     while waiting:
         images = waiting.pop(0)
         photos = scene.among(images)
         if is_pure_rotation(photos.photo_set, photos.matches, _PURE_ROTATION_PX):
             pure_rotation = np.append(pure_rotation, images)
-        elif solution := best_solution(photos, mapper, notes):
+        elif (
+            solution := solve_two_views(photos, mapper) if only_pair else best_solution(photos, mapper, notes)
+        ):
             solutions.append(solution.renumbered(images))
             waiting += _components(scene, np.delete(images, solution.images))
     return Mapping(sorted(solutions, key=lambda solution: -len(solution.images)), pure_rotation, notes)

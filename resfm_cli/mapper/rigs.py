@@ -9,6 +9,7 @@ from resfm_cli.geometry.poses import angle_deg, transposed
 from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.rig_assembly import Assembly
 from resfm_cli.mapper.solution import Mapping, Solution
+from resfm_cli.mapper.two_views import at_rig_baseline
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.reasons import Finding, Reason
@@ -43,6 +44,8 @@ def without_rigs(scene: MatchedPhotos) -> MatchedPhotos:
 
 def bind_rigs(scene: MatchedPhotos, loose: Mapping, mapper: GlobalMapper) -> Mapping:
     """Join the models that share instants, and adjust each result with one pose for each instant."""
+    if len(scene.photo_set) == 2:
+        return replace(loose, solutions=[at_rig_baseline(each, scene.photo_set) for each in loose.solutions])
     given = np.isfinite(given_centres(scene.photo_set)[:, 0])
     failed = [each for each in loose.solutions if each.judgement.verdict == "failed"]
     waiting = [each for each in loose.solutions if each.judgement.verdict != "failed"]

@@ -1,5 +1,7 @@
 """Words for what went wrong: with the whole run, and with each photo that was not placed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from resfm_cli.frontend.sources import Source
@@ -30,8 +32,13 @@ _NO_OVERLAP = Reason(
     "No other photo shows the same things.",
     "Add photos in between, so that each overlaps its neighbours by two thirds.",
 )
+_TOO_CLOSE = Reason(
+    "no_structure",
+    "The two photos match, but fix too few 3D points.",
+    "Take a wider step sideways between them, and add a third.",
+)
 _ONE_PARTNER = Reason(
-    "lone_pair", "It overlaps only one other photo, and a model needs three.", _NO_OVERLAP.remedy
+    "lone_pair", "It overlaps only one other photo, and no third one bears the pair out.", _NO_OVERLAP.remedy
 )
 _WEAK = Reason(
     "weak_support", "It matches other photos, but too few points fix its position.", _NO_OVERLAP.remedy
@@ -58,6 +65,10 @@ def why_no_model(source: Source, mapping: Mapping) -> list[Reason]:
     if source.tracks is None and np.median([len(each) for each in source.matches.keypoints]) < _FEW_KEYPOINTS:
         return [_NO_TEXTURE]
     pairs = len(source.matches.pairs)
+    if len(source.photo_set) == 2:
+        return [
+            _TOO_CLOSE if pairs else replace(_NO_OVERLAP, message="The two photos do not overlap enough.")
+        ]
     message = f"No three of the {len(source.photo_set)} photos overlap enough ({pairs} pairs match)."
     return [Reason(_NO_OVERLAP.code, message, _NO_OVERLAP.remedy)]
 
@@ -67,6 +78,8 @@ def why_not_placed(source: Source, mapping: Mapping, run_reasons: list[Reason]) 
     component = connected_components(source.matches.edges, len(source.photo_set))
     linked = np.bincount(component)[component]
     reasons = [_WEAK if size > 2 else _ONE_PARTNER if size == 2 else _NO_OVERLAP for size in linked]
+    if len(linked) == 2 and source.matches.pairs:
+        reasons = [_TOO_CLOSE] * 2
     still = _STILL in run_reasons
     too_few = any(reason.code == _TOO_FEW_OTHERS.code for reason in run_reasons)
     for image in np.flatnonzero(linked == 1):

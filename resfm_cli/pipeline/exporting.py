@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from resfm_cli.formats.colmap.model_files import read_model
+from resfm_cli.output.exports.destination import refuse_inside
 from resfm_cli.output.exports.export import ExportResult, export_model
+from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import read_report
 from resfm_cli.util.progress import Progress
 
@@ -26,9 +28,17 @@ def export_run(
             report = read_report(folder)
             if report.verdict == "failed":
                 progress.note(f"The last run in {folder} failed, so this is the model of an earlier one.")
+            _refuse_among_clips(dest if format == "ply" else dest / "images", report)
             images = images or (Path(report.images) if report.images else None)
             masks = masks or (Path(report.masks) if report.masks else None)
             break
     if (images is None or not images.is_dir()) and (out / "images").is_dir():
         images = out / "images"
     return export_model(model, images, masks, dest, format, threads=threads, progress=progress)
+
+
+def _refuse_among_clips(place: Path, report: Report) -> None:
+    """The photos of a folder of clips are frames and copies elsewhere, so it needs a guard of its own."""
+    given, images = Path(report.input), Path(report.images or report.input)
+    if given.is_dir() and images.is_dir() and not images.resolve().is_relative_to(given.resolve()):
+        refuse_inside(place, [given])

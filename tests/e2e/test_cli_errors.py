@@ -26,10 +26,9 @@ JUNK = (
 @pytest.fixture
 def desk(photos, finished_out, tmp_path):
     """Beside `photos` and a finished `out`: things that are not what they should be."""
-    for folder in ("empty", "two", "junk"):
+    for folder in ("empty", "one", "junk"):
         (tmp_path / folder).mkdir()
-    for name in ("0000.jpg", "0001.jpg"):
-        shutil.copy(photos / name, tmp_path / "two")
+    shutil.copy(photos / "0000.jpg", tmp_path / "one")
     for name in JUNK:
         (tmp_path / name).write_bytes(b"\x93junk\x00" * 20)
     (tmp_path / "typo.yaml").write_text("features: {max_featurs: 100}")
@@ -43,7 +42,7 @@ def desk(photos, finished_out, tmp_path):
     [
         ("reconstruct nowhere out", "nowhere: No such file"),
         ("reconstruct empty out", "no usable photos"),
-        ("reconstruct two out", "2 usable photos"),
+        ("reconstruct one out", "1 usable photo"),
         ("reconstruct photos/0000.jpg out", "is a single file"),
         ("reconstruct junk.npz out", "junk.npz"),
         ("reconstruct junk.db out", "junk.db"),
