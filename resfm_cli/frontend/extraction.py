@@ -48,6 +48,9 @@ class Extracted:
     def photo_set(self) -> PhotoSet:
         return self.folder.photo_set
 
+    def with_photo_set(self, photo_set: PhotoSet) -> "Extracted":
+        return replace(self, folder=replace(self.folder, photo_set=photo_set))
+
 
 def extract_all(
     folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
@@ -65,17 +68,16 @@ def _extract_all(
 ) -> Extracted:
     names, recipe = folder.photo_set.names, cache_key("features", code_version(), options)
     masks = (mask and hashlib.sha256(_content(mask)).hexdigest() for mask in folder.masks)
-    keys = [cache_key(recipe, digest, mask) for digest, mask in zip(folder.digests, masks, strict=True)]
+    tones = [photo.tone for photo in folder.photo_set.photos]
+    keys = [cache_key(recipe, *inputs) for inputs in zip(folder.digests, masks, tones, strict=True)]
     keypoints = {image: found["xy"].copy() for image, key in enumerate(keys) if (found := cache.get(key))}
     missing = [image for image in range(len(names)) if image not in keypoints]
     progress.start("features", len(names))
     progress.advance(len(keypoints))
 
     def job(image: int) -> ExtractionJob:
-        mask = folder.masks[image]
-        return ExtractionJob(
-            names[image], _content(folder.root / names[image]), _content(mask) if mask else None, options
-        )
+        photo, mask = _content(folder.root / names[image]), folder.masks[image]
+        return ExtractionJob(names[image], photo, _content(mask) if mask else None, options, tones[image])
 
     skipped = []
     for image, result in zip(missing, workers.extract(map(job, missing)), strict=True):

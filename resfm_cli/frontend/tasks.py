@@ -11,7 +11,7 @@ from resfm_cli.matching.verification import Verified, verify_matches
 from resfm_cli.photos.decoding import decode_grey
 from resfm_cli.photos.formats import UnreadablePhoto
 from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.photo import Skipped
+from resfm_cli.scene.photo import Skipped, ToneCurve
 from resfm_cli.util.parallel import in_threads
 
 # One photo's queries in other photos, given by their numbers and their layouts.
@@ -24,6 +24,7 @@ class ExtractionJob:
     photo: bytes
     mask: bytes | None
     options: FeatureOptions
+    tone: ToneCurve | None = None
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class MatchJob:
 
 def extract(job: ExtractionJob) -> Features | Skipped:
     try:
-        picture = decode_grey(job.photo, job.name, job.options.max_side_px, job.mask)
+        picture = decode_grey(job.photo, job.name, job.options.max_side_px, job.mask, job.tone)
     except UnreadablePhoto as error:
         return error.skipped
     return detect_features(picture.grey, picture.mask, picture.size, job.options)

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 from resfm_cli.photos.decoding import read_rgb
+from resfm_cli.scene.photo import ToneCurve
 from resfm_cli.util.arrays import Floats
 from resfm_cli.util.errors import InputError
 
@@ -24,10 +25,12 @@ _SHOWN = {
 _AS_STORED = (False, False, False)
 
 
-def thumbnail(path: Path, orientation: int, side: int, most_bytes: int) -> str | None:
+def thumbnail(
+    path: Path, orientation: int, side: int, most_bytes: int, tone: ToneCurve | None = None
+) -> str | None:
     """None when the file cannot be read: the page is written whatever became of the photos."""
     try:
-        rgb = read_rgb(path, side)
+        rgb = read_rgb(path, side, tone)
     except (InputError, OSError):
         return None
     swap, mirror_x, mirror_y = _SHOWN.get(orientation, _AS_STORED)

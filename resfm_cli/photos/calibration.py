@@ -1,82 +1,192 @@
-"""Fitting a known calibration to the size of a photo."""
+"""Giving each photo its camera of a known calibration: by size, and then by subfolder."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
+from resfm_cli.photos.finding import natural_order
 from resfm_cli.photos.formats import printable
+from resfm_cli.photos.wording import counted, some
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera
 from resfm_cli.util.errors import InputError
 
-# Where in `Camera.distortion` the terms lie that change when the photo is rotated.
-_DIRECTED_TERMS = {"OPENCV": (2, 3), "FULL_OPENCV": (2, 3), "THIN_PRISM_FISHEYE": (2, 3, 6, 7)}
+# Where in `Camera.distortion` the terms lie that turn with the photo, as a vector's x and y.
+_DIRECTED_TERMS = {"OPENCV": [(3, 2)], "FULL_OPENCV": [(3, 2)], "THIN_PRISM_FISHEYE": [(3, 2), (6, 7)]}
+_SHOWN_TURNED_RIGHT, _SHOWN_TURNED_LEFT = 6, 8  # EXIF orientations.
+
+_Size = tuple[int, int]
 
 
-def fit_calibration(calibration: Sequence[Camera], width: int, height: int, name: str) -> Camera:
-    """The calibration of a photo: the camera of its size, or else one scaled or rotated to fit."""
-    photo = f"{printable(name)} ({width}×{height})"
-    cameras = list(dict.fromkeys(_sized(camera, width, height, photo) for camera in calibration))
-    exact = [camera for camera in cameras if (camera.width, camera.height) == (width, height)]
-    scalable = [camera for camera in cameras if _same_aspect(camera, width, height)]
-    sideways = [camera for camera in cameras if _same_aspect(camera, height, width)]
-    fitting = exact or scalable or sideways
-    if not fitting:
-        sizes = ", ".join(sorted({f"{camera.width}×{camera.height}" for camera in cameras})[:5])
-        raise InputError(
-            f"--intrinsics is for photos of {sizes}, and {photo} has another aspect ratio; "
-            "add a camera of that size, or leave out --intrinsics"
+class Shot(NamedTuple):
+    name: str
+    size: _Size  # As stored.
+    orientation: int = 1
+
+    def __str__(self) -> str:
+        return f"{printable(self.name)} ({self.size[0]}×{self.size[1]})"
+
+
+def assign_calibration(
+    calibration: Sequence[Camera], shots: Sequence[Shot]
+) -> tuple[list[Camera], list[str]]:
+    """A camera for each shot, and notes. Where it matters how one was turned, `turn_settled` is false."""
+    examples = {shot.size: shot for shot in reversed(shots)}
+    fitting = {size: _fitting(calibration, shot) for size, shot in reversed(examples.items())}
+    rivals: dict[tuple[int, ...], list[Shot]] = defaultdict(list)
+    for shot in shots:
+        rivals[fitting[shot.size]].append(shot)
+    chosen: dict[str, int] = {}
+    by_folder: dict[str, int] = {}
+    for numbers, members in rivals.items():
+        if len({calibration[number] for number in numbers}) == 1:
+            chosen |= {shot.name: numbers[0] for shot in members}
+            continue
+        # Failing that, all of the cameras and all of the folders: some photos may have been resized.
+        folder_of = _subfolders(members, len(numbers))
+        order = numbers if folder_of else range(len(calibration))
+        folder_of = folder_of or _subfolders(shots, len(calibration))
+        number_of = dict(zip(sorted(set(folder_of.values()), key=natural_order), order, strict=False))
+        for shot in members:
+            if not folder_of or number_of[folder_of[shot.name]] not in numbers:
+                raise InputError(
+                    f"--intrinsics has {len(numbers)} cameras that fit {shot}, so the choice is ambiguous; put "
+                    f"the photos in {len(numbers)} subfolders, one for each camera, or keep one camera for each size"
+                )
+            chosen[shot.name] = by_folder[folder_of[shot.name]] = number_of[folder_of[shot.name]]
+
+    # A camera stores all of its photos the same way up, so those that have a tag speak for the others.
+    tags = Counter((chosen[shot.name], shot.size, shot.orientation) for shot in shots)
+    fitted = {
+        (number, size): _fitted(
+            _sized(calibration[number], examples[size]),
+            size,
+            left=tags[number, size, _SHOWN_TURNED_RIGHT] > tags[number, size, _SHOWN_TURNED_LEFT],
         )
-    if len(fitting) > 1:
-        raise InputError(
-            f"--intrinsics has {len(fitting)} different cameras that fit {photo}, so the choice is "
-            "ambiguous; keep one camera for each photo size"
-        )
-    return _scaled(fitting[0] if exact or scalable else _rotated(fitting[0], photo), width, height)
+        for number, size, _ in tags
+    }
+    return [fitted[chosen[shot.name], shot.size] for shot in shots], _notes(
+        calibration, by_folder, list(fitted)
+    )
 
 
-def with_likeliest_size(camera: Camera, sizes: Sequence[tuple[int, int]], names: Sequence[str]) -> Camera:
-    """Give a bare matrix the size of the photo whose centre is nearest to its principal point."""
+def with_likeliest_size(camera: Camera, shots: Sequence[Shot]) -> Camera:
+    """Give a camera without a size that of the photo whose centre is nearest to its principal point."""
     cx, cy = camera.principal_point
-    best = min(range(len(sizes)), key=lambda index: math.dist((2 * cx, 2 * cy), sizes[index]))
-    return camera if camera.width else fit_calibration([camera], *sizes[best], names[best])
+    nearest = min(shots, key=lambda shot: math.dist((2 * cx, 2 * cy), shot.size))
+    # Perhaps every photo is turned.
+    turned = not is_near_centre(camera, nearest.size) and is_near_centre(camera, nearest.size[::-1])
+    return _sized(camera, nearest._replace(size=nearest.size[::-1]) if turned else nearest)
 
 
-def _sized(camera: Camera, width: int, height: int, photo: str) -> Camera:
+def is_near_centre(camera: Camera, size: _Size) -> bool:
+    return all(abs(at / side - 0.5) <= 0.16 for at, side in zip(camera.principal_point, size, strict=True))
+
+
+def turned_right(camera: Camera) -> Camera:
+    """The camera of the same photos, turned clockwise by 90°."""
+    (cx, cy), terms = camera.principal_point, list(camera.distortion)
+    for x, y in _DIRECTED_TERMS.get(camera.model, ()):
+        terms[x], terms[y] = 0.0 - terms[y], terms[x]
+    focals = camera.params[: CAMERA_MODELS[camera.model].focal_count][::-1]
+    params = (*focals, camera.height - cy, cx, *terms)
+    return replace(camera, width=camera.height, height=camera.width, params=params)
+
+
+def upside_down(camera: Camera) -> Camera:
+    return turned_right(turned_right(camera))
+
+
+def _fitting(calibration: Sequence[Camera], shot: Shot) -> tuple[int, ...]:
+    """Which cameras fit best: of the photo's size, else of its shape, else the same when turned."""
+    cameras = [_sized(camera, shot) for camera in calibration]
+    for size in (shot.size, shot.size[::-1]):
+        exact = [number for number, camera in enumerate(cameras) if (camera.width, camera.height) == size]
+        if fitting := exact or [
+            number for number, camera in enumerate(cameras) if _same_aspect(camera, size)
+        ]:
+            return tuple(fitting)
+    sizes = ", ".join(sorted({f"{camera.width}×{camera.height}" for camera in cameras})[:5])
+    raise InputError(
+        f"--intrinsics is for photos of {sizes}, and {shot} has another aspect ratio; "
+        "add a camera of that size, or leave out --intrinsics"
+    )
+
+
+def _subfolders(shots: Sequence[Shot], count: int) -> dict[str, str]:
+    """Each photo's folder, at the depth where there are `count` of them. Empty if there is no such depth."""
+    paths = {shot.name: shot.name.split("/")[:-1] for shot in shots}
+    for depth in range(1, max(map(len, paths.values())) + 1) if all(paths.values()) else ():
+        folder_of = {name: "/".join(path[:depth]) + "/" for name, path in paths.items()}
+        if len(set(folder_of.values())) == count:
+            return folder_of
+    return {}
+
+
+def _notes(
+    calibration: Sequence[Camera], by_folder: dict[str, int], used: list[tuple[int, _Size]]
+) -> list[str]:
+    notes = []
+    if by_folder:
+        given = [
+            f"{folder} has {calibration[by_folder[folder]].focal_px:.1f} px"
+            for folder in sorted(by_folder, key=natural_order)
+        ]
+        notes.append(
+            f"Size does not tell {counted(len(given), 'camera')} of --intrinsics apart, so they go in order of "
+            f"id to the subfolders in order of name. By focal length: {some(given, 8)}."
+        )
+    changed = [
+        f"{width}×{height}"
+        for number, (width, height) in used
+        if (calibration[number].width, calibration[number].height) not in ((width, height), (0, 0))
+    ]
+    if changed:
+        notes.append(
+            f"The calibration was scaled or turned to fit the photos of {some([*dict.fromkeys(changed)])}."
+        )
+    return notes
+
+
+def _sized(camera: Camera, shot: Shot) -> Camera:
     if camera.width and camera.height:
         return camera
-    cx, cy = camera.principal_point
-    if max(abs(cx / width - 0.5), abs(cy / height - 0.5)) > 0.16:
+    if not is_near_centre(camera, shot.size):
+        cx, cy = camera.principal_point
         raise InputError(
             f"the matrix of --intrinsics has its principal point at ({cx:g}, {cy:g}), far from the centre of "
-            f"{photo}, so it seems made for another size; give a cameras.txt, which states the size"
+            f"{shot}, so it seems made for another size; give a cameras.txt, which states the size"
         )
-    return replace(camera, width=width, height=height)
+    return replace(camera, width=shot.size[0], height=shot.size[1])
 
 
-def _same_aspect(camera: Camera, width: int, height: int) -> bool:
-    rounding = 1.5 / min(width, height, camera.width, camera.height)
-    return abs(width / camera.width * camera.height / height - 1) <= rounding
+def _same_aspect(camera: Camera, size: _Size) -> bool:
+    rounding = 1.5 / min(*size, camera.width, camera.height)
+    return abs(size[0] / camera.width * camera.height / size[1] - 1) <= rounding
 
 
-def _scaled(camera: Camera, width: int, height: int) -> Camera:
-    x, y = width / camera.width, height / camera.height
+def _fitted(camera: Camera, size: _Size, left: bool) -> Camera:
+    if not _same_aspect(camera, size):
+        camera = upside_down(turned_right(camera)) if left else turned_right(camera)
+        camera = _centred(camera) if _is_symmetric(camera) else camera.choosing(turn_settled=False)
+    x, y = size[0] / camera.width, size[1] / camera.height
     (fx, fy), (cx, cy) = camera.focal_xy, camera.principal_point
     focals = (fx * x, fy * y) if CAMERA_MODELS[camera.model].focal_count == 2 else (fx * (x + y) / 2,)
-    return replace(camera, width=width, height=height, params=(*focals, cx * x, cy * y, *camera.distortion))
-
-
-def _rotated(camera: Camera, photo: str) -> Camera:
-    """A photo does not record which way it was rotated, so both ways must give the same calibration."""
-    width, height = camera.height, camera.width
-    off_centre = math.dist(camera.principal_point, (height / 2, width / 2)) > max(
-        1.0, 1e-3 * camera.long_side
+    return replace(
+        camera, width=size[0], height=size[1], params=(*focals, cx * x, cy * y, *camera.distortion)
     )
-    if off_centre or any(abs(camera.distortion[i]) > 1e-4 for i in _DIRECTED_TERMS.get(camera.model, ())):
-        raise InputError(
-            f"{photo} is turned against --intrinsics ({camera.width}×{camera.height}), which is not "
-            "symmetric, and nothing tells whether it was turned left or right; add a camera of that size, "
-            "turn the photo back, or leave out --intrinsics"
-        )
-    focals = camera.params[: CAMERA_MODELS[camera.model].focal_count][::-1]
-    params = (*focals, width / 2, height / 2, *camera.distortion)
-    return replace(camera, width=width, height=height, params=params)
+
+
+def _is_symmetric(camera: Camera) -> bool:
+    """Whether it is nearly the same upside down."""
+    offset = math.dist(camera.principal_point, (camera.width / 2, camera.height / 2))
+    directed = [
+        camera.distortion[term] for vector in _DIRECTED_TERMS.get(camera.model, ()) for term in vector
+    ]
+    return offset <= max(1.0, 1e-3 * camera.long_side) and all(abs(term) <= 1e-4 for term in directed)
+
+
+def _centred(camera: Camera) -> Camera:
+    focals = camera.params[: CAMERA_MODELS[camera.model].focal_count]
+    return replace(camera, params=(*focals, camera.width / 2, camera.height / 2, *camera.distortion))

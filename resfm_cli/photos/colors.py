@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from resfm_cli.photos.formats import UnreadablePhoto, open_photo, read_file, reading, stored_size
-from resfm_cli.photos.pixels import eight_bit, load
+from resfm_cli.photos.pixels import in_mode, load
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.scene.photo import PhotoSet, ToneCurve
 from resfm_cli.util.arrays import Bytes, Floats, Ints, group_indices, sum_by
 from resfm_cli.util.parallel import ParallelMap
 from resfm_cli.util.prefetch import NO_PREFETCH, Prefetcher
@@ -30,8 +30,8 @@ class _Preview(NamedTuple):
 
 
 def plan_colors(photo_set: PhotoSet, root: Path, prefetcher: Prefetcher) -> None:
-    for name in photo_set.names:
-        prefetcher.plan(_preview, root / name)
+    for photo in photo_set.photos:
+        prefetcher.plan(_preview, root / photo.name, photo.tone)
 
 
 def color_points(
@@ -43,7 +43,8 @@ def color_points(
 
     def sample(job: tuple[int, Ints]) -> None:
         image, members = job
-        preview = prefetcher.call(_preview, root / model.photo_set.names[image])
+        photo = model.photo_set.photos[image]
+        preview = prefetcher.call(_preview, root / photo.name, photo.tone)
         colors = preview and _colors_at(preview, model.photo_set.camera_of(image), seen.xy.take(members, 0))
         if colors is not None:
             samples[members, :3], samples[members, 3] = colors, 1
@@ -63,14 +64,15 @@ def _colors_at(preview: _Preview, camera: Camera, xy: Floats) -> Bytes | None:
     return preview.pixels.reshape(-1, 3).take(row * width + column, 0)
 
 
-def _preview(path: Path) -> _Preview | None:
+def _preview(path: Path, tone: ToneCurve | None) -> _Preview | None:
     name = path.name
     try:
         with reading(name):
             image = open_photo(read_file(path, name), name)
             width, height = stored_size(image)
             scale = _DETAIL_PX / max(width, height)
-            image, box = load(image, name, "RGB", (max(int(width * scale), 1), max(int(height * scale), 1)))
-            return _Preview(np.asarray(eight_bit(image, "RGB")), box[2:], width / height)
+            at_least = max(int(width * scale), 1), max(int(height * scale), 1)
+            image, box = load(image, name, "RGB", at_least, tone)
+            return _Preview(np.asarray(in_mode(image, "RGB")), box[2:], width / height)
     except UnreadablePhoto:
         return None

@@ -9,7 +9,8 @@ from PIL import Image
 from resfm_cli.photos.exif import read_tags
 from resfm_cli.photos.formats import UnreadablePhoto, open_photo, read_file, reading, stored_size, unreadable
 from resfm_cli.photos.masks import mask_misfit
-from resfm_cli.photos.pixels import as_stored, eight_bit, load
+from resfm_cli.photos.pixels import as_stored, in_mode, load
+from resfm_cli.scene.photo import ToneCurve
 from resfm_cli.util.arrays import Bools, Bytes
 
 __all__ = ["Picture", "UnreadablePhoto", "decode_grey", "read_mask", "read_rgb"]
@@ -24,27 +25,29 @@ class Picture:
     size: tuple[int, int]  # Stored width and height.
 
 
-def decode_grey(photo: bytes, name: str, max_side: int, mask: bytes | None = None) -> Picture:
+def decode_grey(
+    photo: bytes, name: str, max_side: int, mask: bytes | None = None, tone: ToneCurve | None = None
+) -> Picture:
     """Decode a file's content, and its mask's, to at most `max_side` pixels a side."""
     with reading(name):
         image = open_photo(photo, name)
         size = stored_size(image)
         target = _reduced(size, max_side)
         drawn = None if mask is None else _drawn_mask(mask, image, name)
-        image, box = load(image, name, "L", target)
+        image, box = load(image, name, "L", target, tone, rescue=True)
         usable = _merged([drawn, _opaque(image)], target)
-        image = eight_bit(image, "L")
+        image = in_mode(image, "L")
         return Picture(_resized(image, target, box), usable, size)
 
 
-def read_rgb(path: Path, max_side: int | None = None) -> Bytes:
+def read_rgb(path: Path, max_side: int | None = None, tone: ToneCurve | None = None) -> Bytes:
     """A photo as (rows, columns, 3)."""
     name = str(path)
     with reading(name):
         image = open_photo(read_file(path, name), name)
         target = _reduced(stored_size(image), max_side)
-        image, box = load(image, name, "RGB", target)
-        image = eight_bit(image, "RGB")
+        image, box = load(image, name, "RGB", target, tone)
+        image = in_mode(image, "RGB")
         return _resized(image, target, box)
 
 
@@ -89,7 +92,7 @@ def _drawn_mask(data: bytes, photo: Image.Image, name: str) -> Image.Image:
             image = open_photo(data, name)
             black = 127 if image.format == "JPEG" else 0  # Compression leaves noise in the black.
             image = load(image, name, "L", stored_size(image))[0]
-            mask, opaque = _above(eight_bit(image, "L"), black), _opaque(image)
+            mask, opaque = _above(in_mode(image, "L"), black), _opaque(image)
     except UnreadablePhoto as error:
         reason = f"its mask is unusable: {error.skipped.reason}"
         raise unreadable(name, reason, "save the mask again as PNG") from error

@@ -38,6 +38,7 @@ _SIGNATURES = {
     "GIF": (b"GIF8",),
     "PPM": (b"P2", b"P3", b"P5", b"P6"),
     "JPEG2000": (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"),
+    "EXR": (b"v/1\x01",),
 }
 _HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 
@@ -116,7 +117,9 @@ def open_photo(data: bytes, name: str) -> Image.Image:
     if kind is None:
         raise unreadable(name, "it is not a photo in a known format", "save it as JPEG or PNG")
     try:
-        image = Image.open(io.BytesIO(data), formats=_readers(kind))
+        image = (
+            _open_exr(data, name) if kind == "EXR" else Image.open(io.BytesIO(data), formats=_readers(kind))
+        )
     except UnidentifiedImageError:
         reason = f"it is damaged, or a kind of {kind} that cannot be decoded"
         raise unreadable(name, reason, "copy it again, or save it as JPEG or PNG") from None
@@ -131,6 +134,12 @@ def stored_size(image: Image.Image) -> tuple[int, int]:
     """Width and height as stored. For a TIFF, Pillow gives them as shown."""
     tags = getattr(image, "tag_v2", None)
     return (tags[256], tags[257]) if tags else image.size
+
+
+def _open_exr(data: bytes, name: str) -> Image.Image:
+    from resfm_cli.photos.exr import ExrImage
+
+    return ExrImage(data, name)
 
 
 @cache

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from resfm_cli.photos.calibration import fit_calibration, with_likeliest_size
+from resfm_cli.photos.calibration import Shot, assign_calibration, with_likeliest_size
 from resfm_cli.photos.exif import Tags
 from resfm_cli.photos.focal import exif_focal_px, guessed_focal_px, was_cropped, was_zoomed
 from resfm_cli.photos.formats import printable
@@ -16,7 +16,7 @@ from resfm_cli.photos.wording import counted, some
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera, FocalSource
 from resfm_cli.util.errors import InputError
 
-__all__ = ["Grouping", "checked_camera_model", "fit_calibration", "group_calibrated", "group_photos"]
+__all__ = ["Grouping", "checked_camera_model", "group_calibrated", "group_photos"]
 
 DEFAULT_MODEL = "SIMPLE_RADIAL"
 _SEQUENCE_LENGTH = 8  # So many photos of one size in a row are no coincidence.
@@ -47,17 +47,11 @@ def checked_camera_model(camera_model: str | None, focal_px: float | None, calib
 
 
 def group_calibrated(headers: Sequence[Header], calibration: Sequence[Camera]) -> Grouping:
-    """One fixed camera for each size of photo."""
-    examples = {header.size: header.name for header in reversed(headers)}
-    sizes = list(dict.fromkeys(header.size for header in headers))
-    names = [examples[size] for size in sizes]
-    calibration = [with_likeliest_size(camera, sizes, names) for camera in calibration]
-    cameras = [fit_calibration(calibration, *size, examples[size]) for size in sizes]
-    given = {(camera.width, camera.height) for camera in calibration}
-    fitted = [f"{width}×{height}" for width, height in sizes if (width, height) not in given]
-    notes = [f"The calibration was scaled or turned to fit the photos of {some(fitted)}."] if fitted else []
-    index = {size: number for number, size in enumerate(sizes)}
-    return Grouping(cameras, [index[header.size] for header in headers], notes)
+    """One fixed camera for each calibration and size of photo."""
+    shots = [Shot(header.name, header.size, header.tags.orientation) for header in headers]
+    cameras, notes = assign_calibration([with_likeliest_size(camera, shots) for camera in calibration], shots)
+    index = {camera: number for number, camera in enumerate(dict.fromkeys(cameras))}
+    return Grouping(list(index), [index[camera] for camera in cameras], notes)
 
 
 def group_photos(headers: Sequence[Header], model: str, focal_px: float | None) -> Grouping:

@@ -5,8 +5,11 @@ import io
 import numpy as np
 from PIL import Image
 
+from resfm_cli.photos.deep_values import deep_values, depth_of
 from resfm_cli.photos.exif import read_tags
 from resfm_cli.photos.formats import open_photo, unreadable
+from resfm_cli.photos.tone import toned
+from resfm_cli.scene.photo import ToneCurve
 
 _JPEG_END = b"\xff\xd9"
 
@@ -23,11 +26,17 @@ _TO_STORED = {
 
 
 def load(
-    image: Image.Image, name: str, mode: str, at_least: tuple[int, int]
+    image: Image.Image,
+    name: str,
+    mode: str,
+    at_least: tuple[int, int],
+    tone: ToneCurve | None = None,
+    rescue: bool = False,
 ) -> tuple[Image.Image, tuple[float, float, float, float]]:
-    """Decode an opened photo, in `mode` and near the size `at_least` where that saves work.
+    """Decode an opened photo to 8 bits, in `mode` and near the size `at_least` where that saves work.
 
     Also returns the box that the photo covers: a reduced JPEG's last row and column reach past its edge.
+    `tone` and `rescue` are for deep photos: see `toned`.
     """
     if image.format in ("JPEG", "MPO"):
         image = with_end_marker(image, name)
@@ -36,6 +45,12 @@ def load(
         return image, draft[1] if draft else (0, 0, *image.size)
     # Pillow turns a TIFF upright as it loads it.
     orientation = read_tags(image).orientation if image.format == "TIFF" else 1
+    if depth := depth_of(image):
+        values, opaque = deep_values(image, name)
+        pixels = toned(values, depth, tone, rescue)
+        image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+        if opaque is not None:
+            image.putalpha(Image.fromarray(opaque * np.uint8(255)))
     image.load()
     image = as_stored(image, orientation)
     return image, (0, 0, *image.size)
@@ -62,22 +77,8 @@ def with_end_marker(jpeg: Image.Image, name: str) -> Image.Image:
     return open_photo(data + _JPEG_END, name)
 
 
-def eight_bit(image: Image.Image, mode: str) -> Image.Image:
-    """Convert to "L" or "RGB". Pillow alone would clip deep grey photos to white."""
-    if image.mode.startswith(("I", "F")):
-        image = Image.fromarray(_scaled(np.asarray(image)))
-    elif image.mode == "LAB":
+def in_mode(image: Image.Image, mode: str) -> Image.Image:
+    """Convert a loaded photo to "L" or "RGB"."""
+    if image.mode == "LAB":
         image = image.convert("RGB")
     return image if image.mode == mode else image.convert(mode)
-
-
-def _scaled(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind != "u":
-        values = np.maximum(np.nan_to_num(values, posinf=0.0), 0)
-    peak = float(values.max())
-    if values.dtype.kind == "f" and peak < 2:
-        values, scale = np.minimum(values, 1), 255.0
-    else:
-        # Sensors of 12 bits are often saved unscaled in 16.
-        scale = 256 / next((full for full in (2**8, 2**12, 2**16) if peak < full), peak * 1.001)
-    return np.multiply(values, scale, out=np.empty(values.shape, np.uint8), casting="unsafe")

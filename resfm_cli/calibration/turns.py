@@ -1,0 +1,107 @@
+"""Which way a photo was turned against its calibration, by the evidence of its matches.
+
+Turned left or right, a photo has the same size, but its principal point lies on opposite sides. A relative
+pose has 5 degrees of freedom and a pair's epipolar geometry has 7, so the wrong camera leaves a residual.
+"""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import poselib
+
+from resfm_cli.estimators.relative_pose import fit_relative_pose
+from resfm_cli.geometry.epipolar import ray_errors
+from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.matches import Matches, PairMatches
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Bools, Floats, Ints, spaced_indices, unit
+
+_PAIRS_PER_PHOTO = 8
+_MATCHES_PER_PAIR = 800
+_MAX_ERROR_PX, _NOISE_PX = 4.0, 0.5
+_MIN_AHEAD = 0.1  # The cosine of a ray's angle to the optical axis.
+_MIN_EVIDENCE = 8.0  # A log-likelihood ratio.
+_UNIT_CAMERA = poselib.Camera("SIMPLE_PINHOLE", [1.0, 0.0, 0.0], 1, 1)
+
+
+class Turns(NamedTuple):
+    other: Bools  # For each photo: its other camera is the right one.
+    unsure: Bools  # Its matches fit both about as well.
+
+
+def choose_turns(photo_set: PhotoSet, matches: Matches, others: Mapping[int, Camera]) -> Turns:
+    """Minimises Σ cost(turnᵢ, turnⱼ) over pairs, where photo i may have its own camera or `others[i]`."""
+    pairs = _strongest_pairs(matches, others)
+    edges = np.array([pair[:2] for pair in pairs], np.int64).reshape(-1, 2)
+    costs = np.array([_costs(photo_set, matches, pair, others) for pair in pairs]).reshape(-1, 2, 2)
+    free = np.isin(np.arange(len(photo_set)), list(others))
+
+    def total(turn: Ints) -> float:
+        return float(costs[np.arange(len(edges)), turn[edges[:, 0]], turn[edges[:, 1]]].sum())
+
+    # Most people always turn the camera the same way, so those two answers are the starts.
+    kept, swapped = (_descend(start.astype(np.int64), free, edges, costs) for start in (free & False, free))
+    turn, rival = (swapped, kept) if total(swapped) < total(kept) - _MIN_EVIDENCE else (kept, swapped)
+    unsure = free & (_loss_by_change(turn, edges, costs) < _MIN_EVIDENCE)
+    if total(rival) < total(turn) + _MIN_EVIDENCE:
+        unsure |= rival != turn
+    return Turns(turn > 0, unsure)
+
+
+def _strongest_pairs(matches: Matches, others: Mapping[int, Camera]) -> list[PairMatches]:
+    wanted, pairs = dict.fromkeys(others, _PAIRS_PER_PHOTO), []
+    for pair in sorted(matches.pairs, key=lambda pair: -len(pair.keypoints)):
+        if needy := [image for image in pair[:2] if wanted.get(image)]:
+            pairs.append(pair)
+            wanted.update((image, wanted[image] - 1) for image in needy)
+    return pairs
+
+
+def _costs(photo_set: PhotoSet, matches: Matches, pair: PairMatches, others: Mapping[int, Camera]) -> Floats:
+    """(2, 2): the negative log-likelihood of the pair's matches, for each camera of each photo."""
+    images = [pair.first, pair.second]
+    pair = pair._replace(keypoints=pair.keypoints[spaced_indices(len(pair.keypoints), _MATCHES_PER_PAIR)])
+    start = fit_relative_pose(photo_set, matches, pair, _MAX_ERROR_PX)
+    rays = [
+        [camera.rays(xy) for camera in (photo_set.camera_of(image), others.get(image)) if camera]
+        for image, xy in zip(images, matches.pixels(pair), strict=True)
+    ]
+    ahead = np.all([each[:, 2] > _MIN_AHEAD for side in rays for each in side], axis=0)
+    if ahead.sum() < 10 or not start.baseline.any():
+        return np.zeros((2, 2))
+    noise = _NOISE_PX * float(np.mean(photo_set.pixel_scale[images] / photo_set.focal_px[images]))
+    errors = [
+        _refined_errors(first[ahead], second[ahead], start.rotation, start.baseline, noise)
+        for first, second in product(*rays)
+    ]
+    scale = max(2 * min(np.median(each) for each in errors), noise / 10)
+    costs = np.array([2 * np.log1p((each / scale) ** 2).sum() for each in errors])
+    return np.broadcast_to((costs - costs.min()).reshape(len(rays[0]), len(rays[1])), (2, 2))
+
+
+def _refined_errors(
+    first: Floats, second: Floats, rotation: Floats, baseline: Floats, noise: float
+) -> Floats:
+    pose = poselib.CameraPose()
+    pose.R, pose.t = rotation, -rotation @ baseline
+    plane = [rays[:, :2] / rays[:, 2:] for rays in (first, second)]
+    for scale in (10 * noise, noise):  # The other camera starts many pixels off.
+        options = {"loss_type": "CAUCHY", "loss_scale": scale, "max_iterations": 25}
+        pose, _ = poselib.refine_relative_pose(*plane, pose, _UNIT_CAMERA, _UNIT_CAMERA, options)
+    return np.nan_to_num(ray_errors(first, second @ pose.R, unit(-pose.R.T @ pose.t)), nan=1.0)
+
+
+def _loss_by_change(turn: Ints, edges: Ints, costs: Floats) -> Floats:
+    """For each photo, how much the total grows if it alone is turned the other way."""
+    rows, (first, second) = np.arange(len(edges)), turn[edges].T
+    changed = np.column_stack([costs[rows, 1 - first, second], costs[rows, first, 1 - second]])
+    return np.bincount(edges.ravel(), (changed - costs[rows, first, second, None]).ravel(), len(turn))
+
+
+def _descend(turn: Ints, free: Bools, edges: Ints, costs: Floats) -> Ints:
+    """Iterated conditional modes (Besag 1986), the clearest change first."""
+    while (loss := np.where(free, _loss_by_change(turn, edges, costs), 0)).min() < -1:
+        turn[loss.argmin()] ^= 1
+    return turn
