@@ -18,11 +18,12 @@ from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Bools, Floats, Ints, spaced_indices, unit
 
-_PAIRS_PER_PHOTO = 8
+_PAIRS_PER_PHOTO = 3  # Weaker pairs have wide baselines, where keypoints are biased by more than the evidence.
 _MATCHES_PER_PAIR = 800
 _MAX_ERROR_PX, _NOISE_PX = 4.0, 0.5
 _MIN_AHEAD = 0.1  # The cosine of a ray's angle to the optical axis.
 _MIN_EVIDENCE = 8.0  # A log-likelihood ratio.
+_OWN_CAMERA_BONUS = 0.5  # Without evidence, a photo keeps the camera that its EXIF suggests.
 _UNIT_CAMERA = poselib.Camera("SIMPLE_PINHOLE", [1.0, 0.0, 0.0], 1, 1)
 
 
@@ -41,13 +42,11 @@ def choose_turns(photo_set: PhotoSet, matches: Matches, others: Mapping[int, Cam
     def total(turn: Ints) -> float:
         return float(costs[np.arange(len(edges)), turn[edges[:, 0]], turn[edges[:, 1]]].sum())
 
-    # Most people always turn the camera the same way, so those two answers are the starts.
-    kept, swapped = (_descend(start.astype(np.int64), free, edges, costs) for start in (free & False, free))
-    turn, rival = (swapped, kept) if total(swapped) < total(kept) - _MIN_EVIDENCE else (kept, swapped)
-    unsure = free & (_loss_by_change(turn, edges, costs) < _MIN_EVIDENCE)
-    if total(rival) < total(turn) + _MIN_EVIDENCE:
-        unsure |= rival != turn
-    return Turns(turn > 0, unsure)
+    turn, kept = _cheapest(free, edges, costs), np.zeros(len(free), np.int64)
+    turn = turn if total(turn) < total(kept) - _MIN_EVIDENCE else kept
+    # A motion without rotation can tie the photos to one another, and leave open which way they all are.
+    all_open = total(turn ^ free) < total(turn) + _MIN_EVIDENCE
+    return Turns(turn > 0, free & (all_open | (_loss_by_change(turn, edges, costs) < _MIN_EVIDENCE)))
 
 
 def _strongest_pairs(matches: Matches, others: Mapping[int, Camera]) -> list[PairMatches]:
@@ -62,6 +61,7 @@ def _strongest_pairs(matches: Matches, others: Mapping[int, Camera]) -> list[Pai
 def _costs(photo_set: PhotoSet, matches: Matches, pair: PairMatches, others: Mapping[int, Camera]) -> Floats:
     """(2, 2): the negative log-likelihood of the pair's matches, for each camera of each photo."""
     images = [pair.first, pair.second]
+    share = min(_MATCHES_PER_PAIR / len(pair.keypoints), 1)
     pair = pair._replace(keypoints=pair.keypoints[spaced_indices(len(pair.keypoints), _MATCHES_PER_PAIR)])
     start = fit_relative_pose(photo_set, matches, pair, _MAX_ERROR_PX)
     rays = [
@@ -77,7 +77,7 @@ def _costs(photo_set: PhotoSet, matches: Matches, pair: PairMatches, others: Map
         for first, second in product(*rays)
     ]
     scale = max(2 * min(np.median(each) for each in errors), noise / 10)
-    costs = np.array([2 * np.log1p((each / scale) ** 2).sum() for each in errors])
+    costs = np.array([2 * np.log1p((each / scale) ** 2).sum() / share for each in errors])
     return np.broadcast_to((costs - costs.min()).reshape(len(rays[0]), len(rays[1])), (2, 2))
 
 
@@ -100,8 +100,27 @@ def _loss_by_change(turn: Ints, edges: Ints, costs: Floats) -> Floats:
     return np.bincount(edges.ravel(), (changed - costs[rows, first, second, None]).ravel(), len(turn))
 
 
-def _descend(turn: Ints, free: Bools, edges: Ints, costs: Floats) -> Ints:
-    """Iterated conditional modes (Besag 1986), the clearest change first."""
-    while (loss := np.where(free, _loss_by_change(turn, edges, costs), 0)).min() < -1:
-        turn[loss.argmin()] ^= 1
-    return turn
+def _cheapest(free: Bools, edges: Ints, costs: Floats) -> Ints:
+    """As an integer program in each photo's turn x and each pair's z = xᵢ·xⱼ.
+
+    Changing one photo at a time would stop short, with whole stretches of the path turned the wrong way.
+    """
+    from scipy import optimize, sparse
+
+    count, pairs = len(free), np.arange(len(edges))
+    (neither, second), (first, both) = costs.transpose(1, 2, 0)
+    alone = np.bincount(edges.T.ravel(), np.concatenate([first - neither, second - neither]), count)
+    xi, xj, z = (
+        sparse.csr_array((np.ones(len(pairs)), (pairs, columns)), (len(pairs), count + len(pairs)))
+        for columns in (*edges.T, count + pairs)
+    )
+    found = optimize.milp(
+        np.concatenate([alone + _OWN_CAMERA_BONUS, both - first - second + neither]),
+        integrality=np.arange(count + len(pairs)) < count,
+        bounds=optimize.Bounds(0, np.concatenate([free, np.ones(len(pairs))])),
+        constraints=optimize.LinearConstraint(
+            sparse.vstack([z - xi, z - xj, xi + xj - z]), ub=np.repeat([0, 0, 1], len(pairs))
+        ),
+        options={"node_limit": 100},
+    )
+    return np.zeros(count, np.int64) if found.x is None else np.rint(found.x[:count]).astype(np.int64)

@@ -32,7 +32,7 @@ _KEYS = {
 }
 _WHICH = r"(?:cam|camera)?\d{1,4}|left|right|l|r"  # As in M1, cameraMatrixL and left_K.
 _PATTERNS = {role: re.compile(rf"({_WHICH})?(?:{keys})({_WHICH})?") for role, keys in _KEYS.items()}
-_MARKUP = re.compile(r'\s*+(?:<|%YAML|[[\s]*+\{\s*+(?:"|//))')
+_MARKUP = re.compile(r'\s*+(?:<|%YAML|[\s[]*+\{\s*+(?:"|//))')
 _KEY = re.compile(r"""(?:^|[{,])[ \t-]*+["']?(\w{1,40})["']?[ \t]*+:""", re.MULTILINE)
 
 _BROWN = ("plumbbob", "rationalpolynomial", "radtan", "radialtangential", "brownconrady", "opencv")

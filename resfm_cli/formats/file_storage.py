@@ -34,7 +34,7 @@ def parse_document(text: str) -> Any:
     try:
         if first.startswith("<"):
             return _xml(text)
-        return _json(text) if re.match(r'[[\s]*\{\s*("|$)|\[$', first) else _yaml(text)
+        return _json(text) if re.match(r'[\s[]*\{\s*("|$)|\[$', first) else _yaml(text)
     except RecursionError:
         raise FormatError("it is nested too deeply") from None
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from resfm_cli.photos.finding import natural_order
 from resfm_cli.photos.formats import printable
-from resfm_cli.photos.wording import counted, some
+from resfm_cli.photos.wording import some
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera
 from resfm_cli.util.errors import InputError
 
 # Where in `Camera.distortion` the terms lie that turn with the photo, as a vector's x and y.
 _DIRECTED_TERMS = {"OPENCV": [(3, 2)], "FULL_OPENCV": [(3, 2)], "THIN_PRISM_FISHEYE": [(3, 2), (6, 7)]}
 _SHOWN_TURNED_RIGHT, _SHOWN_TURNED_LEFT = 6, 8  # EXIF orientations.
+_BY_FOLDER = "The cameras of --intrinsics, in order of id, went to the subfolders in order of name."
 
 _Size = tuple[int, int]
 
@@ -32,43 +33,22 @@ def assign_calibration(
     calibration: Sequence[Camera], shots: Sequence[Shot]
 ) -> tuple[list[Camera], list[str]]:
     """A camera for each shot, and notes. Where it matters how one was turned, `turn_settled` is false."""
-    examples = {shot.size: shot for shot in reversed(shots)}
-    fitting = {size: _fitting(calibration, shot) for size, shot in reversed(examples.items())}
-    rivals: dict[tuple[int, ...], list[Shot]] = defaultdict(list)
-    for shot in shots:
-        rivals[fitting[shot.size]].append(shot)
-    chosen: dict[str, int] = {}
-    by_folder: dict[str, int] = {}
-    for numbers, members in rivals.items():
-        if len({calibration[number] for number in numbers}) == 1:
-            chosen |= {shot.name: numbers[0] for shot in members}
-            continue
-        # Failing that, all of the cameras and all of the folders: some photos may have been resized.
-        folder_of = _subfolders(members, len(numbers))
-        order = numbers if folder_of else range(len(calibration))
-        folder_of = folder_of or _subfolders(shots, len(calibration))
-        number_of = dict(zip(sorted(set(folder_of.values()), key=natural_order), order, strict=False))
-        for shot in members:
-            if not folder_of or number_of[folder_of[shot.name]] not in numbers:
-                raise InputError(
-                    f"--intrinsics has {len(numbers)} cameras that fit {shot}, so the choice is ambiguous; put "
-                    f"the photos in {len(numbers)} subfolders, one for each camera, or keep one camera for each size"
-                )
-            chosen[shot.name] = by_folder[folder_of[shot.name]] = number_of[folder_of[shot.name]]
-
+    numbers, by_folder = _choose(calibration, shots)
+    examples = {(number, shot.size): shot for number, shot in zip(numbers, shots, strict=True)}
     # A camera stores all of its photos the same way up, so those that have a tag speak for the others.
-    tags = Counter((chosen[shot.name], shot.size, shot.orientation) for shot in shots)
-    fitted = {
-        (number, size): _fitted(
-            _sized(calibration[number], examples[size]),
-            size,
-            left=tags[number, size, _SHOWN_TURNED_RIGHT] > tags[number, size, _SHOWN_TURNED_LEFT],
-        )
-        for number, size, _ in tags
-    }
-    return [fitted[chosen[shot.name], shot.size] for shot in shots], _notes(
-        calibration, by_folder, list(fitted)
-    )
+    tags = Counter((number, shot.size, shot.orientation) for number, shot in zip(numbers, shots, strict=True))
+    fitted = {}
+    for (number, size), shot in examples.items():
+        left = tags[number, size, _SHOWN_TURNED_RIGHT] > tags[number, size, _SHOWN_TURNED_LEFT]
+        camera = _fitted(_sized(calibration[number], shot), size, left)
+        fitted[number, size] = camera.choosing(_BY_FOLDER) if number in by_folder.values() else camera
+    cameras = [fitted[number, shot.size] for number, shot in zip(numbers, shots, strict=True)]
+    return cameras, _notes(calibration, by_folder, list(fitted))
+
+
+def fit_calibration(calibration: Sequence[Camera], width: int, height: int, name: str) -> Camera:
+    """The calibration of a single photo."""
+    return assign_calibration(calibration, [Shot(name, (width, height))])[0][0]
 
 
 def with_likeliest_size(camera: Camera, shots: Sequence[Shot]) -> Camera:
@@ -98,6 +78,31 @@ def upside_down(camera: Camera) -> Camera:
     return turned_right(turned_right(camera))
 
 
+def _choose(calibration: Sequence[Camera], shots: Sequence[Shot]) -> tuple[list[int], dict[str, int]]:
+    """The number of each shot's camera, and that of each subfolder where size does not decide."""
+    fitting: dict[_Size, tuple[int, ...]] = {}
+    rivals: dict[tuple[int, ...], list[Shot]] = defaultdict(list)
+    for shot in shots:
+        fitting[shot.size] = fitting.get(shot.size) or _fitting(calibration, shot)
+        rivals[fitting[shot.size]].append(shot)
+    chosen = {shot.name: fitting[shot.size][0] for shot in shots}
+    by_folder: dict[str, int] = {}
+    for numbers, members in rivals.items():
+        if len({calibration[number] for number in numbers}) == 1:
+            continue
+        # Failing that, all of the cameras and all of the folders: some photos may have been resized.
+        dealt = _dealt(members, numbers) or _dealt(shots, range(len(calibration)))
+        for shot in members:
+            folder, number = dealt.get(shot.name, ("", -1))
+            if number not in numbers:
+                raise InputError(
+                    f"--intrinsics has {len(numbers)} cameras that fit {shot}, so the choice is ambiguous; "
+                    "give each camera one subfolder of photos, or keep one camera for each photo size"
+                )
+            chosen[shot.name] = by_folder[folder] = number
+    return [chosen[shot.name] for shot in shots], by_folder
+
+
 def _fitting(calibration: Sequence[Camera], shot: Shot) -> tuple[int, ...]:
     """Which cameras fit best: of the photo's size, else of its shape, else the same when turned."""
     cameras = [_sized(camera, shot) for camera in calibration]
@@ -114,13 +119,14 @@ def _fitting(calibration: Sequence[Camera], shot: Shot) -> tuple[int, ...]:
     )
 
 
-def _subfolders(shots: Sequence[Shot], count: int) -> dict[str, str]:
-    """Each photo's folder, at the depth where there are `count` of them. Empty if there is no such depth."""
+def _dealt(shots: Sequence[Shot], numbers: Sequence[int]) -> dict[str, tuple[str, int]]:
+    """Each photo's folder and number, at the depth that has a folder for each number. Empty if none has."""
     paths = {shot.name: shot.name.split("/")[:-1] for shot in shots}
     for depth in range(1, max(map(len, paths.values())) + 1) if all(paths.values()) else ():
         folder_of = {name: "/".join(path[:depth]) + "/" for name, path in paths.items()}
-        if len(set(folder_of.values())) == count:
-            return folder_of
+        if len(folders := sorted(set(folder_of.values()), key=natural_order)) == len(numbers):
+            number_of = dict(zip(folders, numbers, strict=True))
+            return {name: (folder, number_of[folder]) for name, folder in folder_of.items()}
     return {}
 
 
@@ -133,10 +139,7 @@ def _notes(
             f"{folder} has {calibration[by_folder[folder]].focal_px:.1f} px"
             for folder in sorted(by_folder, key=natural_order)
         ]
-        notes.append(
-            f"Size does not tell {counted(len(given), 'camera')} of --intrinsics apart, so they go in order of "
-            f"id to the subfolders in order of name. By focal length: {some(given, 8)}."
-        )
+        notes.append(f"{_BY_FOLDER} Their focal lengths: {some(given, 8)}.")
     changed = [
         f"{width}×{height}"
         for number, (width, height) in used

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL.TiffImagePlugin import IFDRational as Ratio
 
+from resfm_cli.photos.calibration import fit_calibration
 from resfm_cli.photos.exif import read_tags
 from resfm_cli.photos.focal import exif_focal_px
 from resfm_cli.photos.folder import scan_folder
 from resfm_cli.photos.formats import open_photo
-from resfm_cli.photos.grouping import fit_calibration
 from resfm_cli.scene.camera import Camera
 from resfm_cli.util.errors import InputError
 from tests.support.pictures import add_photos, encoded, exif_bytes, texture, write
@@ -217,7 +217,6 @@ def test_a_symmetric_calibration_is_turned_and_an_exact_size_wins():
     ("calibration", "size", "message"),
     [
         ([OFF_CENTRE], (960, 720), "another aspect ratio"),
-        ([OFF_CENTRE], (640, 960), "left or right"),
         ([OFF_CENTRE, OFF_CENTRE.with_focal(900)], (960, 640), "ambiguous"),
         ([MATRIX], (192, 128), "made for another size"),
     ],
