@@ -18,7 +18,7 @@ from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Bools, Floats, Ints, spaced_indices, unit
 
-_PAIRS_PER_PHOTO = 3  # Weaker pairs have wide baselines, where keypoints are biased by more than the evidence.
+_PAIRS_PER_PHOTO = 3  # Across wider baselines, keypoints are biased by more than the evidence.
 _MATCHES_PER_PAIR = 800
 _MAX_ERROR_PX, _NOISE_PX = 4.0, 0.5
 _MIN_AHEAD = 0.1  # The cosine of a ray's angle to the optical axis.

@@ -14,15 +14,17 @@ from resfm_cli.util.text import content_lines, split_fields, to_float
 
 _Lines = dict[int, str]  # By number.
 
-_CAMERA_LINE = re.compile(r'"?\d[\d.,]{0,20}["\s,;]+[A-Za-z]\w{2,40}["\s,;]+\d')  # Id, model and width.
+_CAMERA_LINE = re.compile(
+    r'[\s,;"]{0,9}\d[\d.,]{0,20}["\s,;]+[A-Za-z]\w{2,40}["\s,;]+\d'
+)  # Id, model and width.
 # What surrounds a matrix that was copied from Python or MATLAB: `K = np.array([[...]], dtype=float32)`.
 _WRAPPING = re.compile(r"^[A-Za-z_][\w ]{0,40}[=:]|(?:np\.|numpy\.)?(?:array|tensor)|dtype=[\w.]+|[][(){}]")
 _WORD = re.compile(r'[^\s;"()[\]{}=:]+')
 _NUMBER = re.compile(r"[-+−]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
 _DECIMAL_COMMA = re.compile(r"[-+−]?(?:\d++|[1-9]\d{0,2}(?:\.\d{3})++),\d++(?:[eE][-+]?\d++)?")
 _PERHAPS_THOUSANDS = re.compile(r"[1-9],\d{3}")
+_SIZE = re.compile(r"\b\d++ ?[x×] ?\d++")
 _DISTORTION = re.compile(r"(?:distortion|\bdist\b|\b[kp][12]\b)\D{0,30}\d\.\d", re.IGNORECASE)
-_MOST_NUMBERS_IN_A_TITLE = 2
 
 
 def cameras_of_table(text: str) -> list[Camera]:
@@ -60,23 +62,21 @@ def _without_titles(lines: _Lines) -> _Lines:
 
 
 def _is_title(line: str) -> bool:
-    words = _WORD.findall(line.replace(",", " "))
+    words = _WORD.findall(_SIZE.sub("size", line).replace(",", " "))
     numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
     if numbers == len(words) or _CAMERA_LINE.match(line):
         return False
-    # A date or a size makes no row of a title, but a label makes no title of a row.
-    return numbers <= _MOST_NUMBERS_IN_A_TITLE or len(words) - numbers >= numbers
+    return numbers <= len(words) / 2  # A title may hold a date or a size, and a row a label or a slip.
 
 
 def _with_decimal_points(lines: _Lines) -> _Lines:
     """Commas mark decimals if each of them stands alone inside a number."""
-    # Between commas, a spreadsheet puts such a number in quotes.
-    unquoted = {
-        number: re.sub(r'("[^"]*")|,', lambda found: found[1] or ";", line)
-        if '",' in line or ',"' in line
-        else line
-        for number, line in lines.items()
-    }
+    unquoted = lines
+    if any('",' in line or ',"' in line for line in lines.values()):  # Between commas, they are in quotes.
+        unquoted = {
+            number: re.sub(r'("[^"]*")|,', lambda found: found[1] or ";", line)
+            for number, line in lines.items()
+        }
     marked = [word for line in unquoted.values() for word in _WORD.findall(line) if "," in word]
     if not marked or not all(map(_DECIMAL_COMMA.fullmatch, marked)):
         return lines

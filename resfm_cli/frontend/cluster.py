@@ -214,7 +214,13 @@ def _require_same(machine: str, theirs: Software | Exception, ours: Software) ->
 @cache
 def _software() -> Software:
     """What must agree for tasks to arrive, and to give the results that they would give here."""
-    libraries = {"Dask": "distributed", "OpenCV": "cv2", "Pillow": "PIL", "PoseLib": "poselib"}
+    libraries = {
+        "Dask": "distributed",
+        "OpenCV": "cv2",
+        "Pillow": "PIL",
+        "OpenEXR": "OpenEXR",
+        "PoseLib": "poselib",
+    }
     return {
         "resfm": __version__,
         "resfm's source": code_version()[:12],

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from resfm_cli.calibration.sharing import sharing_labels, with_given_sharing
 from resfm_cli.calibration.turns import choose_turns
 from resfm_cli.formats.calibration_file import read_calibration
@@ -21,6 +23,7 @@ from resfm_cli.photos.wording import counted, some
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.arrays import Bools
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.progress import SILENT, Progress
 
@@ -81,24 +84,41 @@ def with_camera_flags(photo_set: PhotoSet, flags: CameraFlags, progress: Progres
 
 def with_settled_turns(photo_set: PhotoSet, matches: Matches, progress: Progress) -> PhotoSet:
     """The same set, unless the matches show that a photo was turned the other way against its calibration."""
-    cameras = [photo_set.camera_of(image) for image in range(len(photo_set))]
-    others = {image: upside_down(each) for image, each in enumerate(cameras) if not each.choice.turn_settled}
-    if not others:
+    if not (others := other_turns(photo_set)):
         return photo_set
     turns = choose_turns(photo_set, matches, others)
-    unsure = [name for name, doubt in zip(photo_set.names, turns.unsure, strict=True) if doubt]
-    if told := len(others) - len(unsure):
-        progress.note(f"The matches show which way {counted(told, 'photo')} turned against --intrinsics.")
-    if unsure:
+    if unsure := [name for name, doubt in zip(photo_set.names, turns.unsure, strict=True) if doubt]:
         progress.note(
-            f"The matches do not show which way {counted(len(unsure), 'photo')} turned against --intrinsics: "
+            f"The matches hardly show which way {counted(len(unsure), 'photo')} turned against --intrinsics: "
             f"{some(unsure)}. The likelier way is taken. To be sure, turn such photos back."
         )
-    if not turns.other.any():
-        return photo_set
-    return _with_camera_each(
-        photo_set, [others[i] if turns.other[i] else each for i, each in enumerate(cameras)]
-    )
+    return with_other_turns(photo_set, turns.other) if turns.other.any() else photo_set
+
+
+def other_turns(photo_set: PhotoSet) -> dict[int, Camera]:
+    """For each photo that may have been turned either way, the camera that it does not have."""
+    cameras = enumerate(map(photo_set.camera_of, range(len(photo_set))))
+    return {image: upside_down(camera) for image, camera in cameras if not camera.choice.turn_settled}
+
+
+def with_other_turns(photo_set: PhotoSet, changed: Bools) -> PhotoSet:
+    cameras = []
+    for image, camera in enumerate(map(photo_set.camera_of, range(len(photo_set)))):
+        if changed[image]:
+            other = upside_down(camera)  # Up to rounding, other photos may have it already.
+            camera = next((each for each in photo_set.cameras if _nearly_equal(each, other)), other)
+        cameras.append(camera)
+    # Unlike a database's cameras, those that differed only by the turn become one.
+    first: dict[Camera, int] = {}
+    groups = [
+        photo.camera if camera.choice.turn_settled else first.setdefault(camera, photo.camera)
+        for photo, camera in zip(photo_set.photos, cameras, strict=True)
+    ]
+    return _with_camera_each(photo_set, groups, cameras)
+
+
+def _nearly_equal(one: Camera, other: Camera) -> bool:
+    return replace(one, params=other.params) == other and np.allclose(one.params, other.params, 0, 1e-9)
 
 
 def _calibrated(photo_set: PhotoSet, calibration: Sequence[Camera], progress: Progress) -> PhotoSet:
@@ -114,12 +134,13 @@ def _calibrated(photo_set: PhotoSet, calibration: Sequence[Camera], progress: Pr
     cameras, notes = assign_calibration(calibration, shots)
     for note in notes:
         progress.note(note)
-    return _with_camera_each(photo_set, cameras)
+    # Photos that had different cameras keep them apart, since a database's ids depend on that.
+    return _with_camera_each(photo_set, photo_set.camera_index.tolist(), cameras)
 
 
-def _with_camera_each(photo_set: PhotoSet, cameras: Sequence[Camera]) -> PhotoSet:
-    """Photos that had different cameras keep them apart, since a database's ids depend on that."""
-    keys = list(zip(photo_set.camera_index.tolist(), cameras, strict=True))
+def _with_camera_each(photo_set: PhotoSet, groups: Sequence[int], cameras: Sequence[Camera]) -> PhotoSet:
+    """Both are by photo. Equal cameras of one group become one."""
+    keys = list(zip(groups, cameras, strict=True))
     index = {key: number for number, key in enumerate(sorted(dict.fromkeys(keys), key=lambda key: key[0]))}
     photos = (replace(photo, camera=index[key]) for photo, key in zip(photo_set.photos, keys, strict=True))
     return replace(photo_set, photos=tuple(photos), cameras=tuple(camera for _, camera in index))

@@ -32,6 +32,11 @@ def test_cameras_txt_as_people_save_it(tmp_path, encoding, separator, line_end):
     )
 
 
+def test_cameras_txt_from_a_spreadsheet(tmp_path):
+    rows = CAMERAS_TXT.replace(" ", ";").replace(".", ",")
+    assert read(tmp_path, f"Our 2 cameras\nID;MODEL;WIDTH;HEIGHT;PARAMS\n{rows}") == list(CAMERAS)
+
+
 def test_cameras_bin(tmp_path):
     write_model(small_model(), tmp_path)
     assert read_calibration(tmp_path / "cameras.bin") == list(CAMERAS)
@@ -47,6 +52,10 @@ def test_cameras_bin(tmp_path):
         "[[500.5,0,320],[0,501.25,240],[0,0,1]]",
         "array([[5.005e+02, 0., 320.],\n [0., 501.25, 240.],\n [0., 0., 1.]], dtype=float32)",
         "500.5,0,320\n0,501.25,240\n0,0,1 // last row\n",
+        MATRIX.replace(".", ","),
+        "Kamera 2;;\n;;\n" + MATRIX.replace(" ", ";").replace(".", ","),
+        '"500,5",0,320\n0,"501,25",240\n0,0,1',
+        f"3 x 3 matrix\nCamera: Acme 5\nCalibrated 2024-05-01 at 640x480\nK:\n{MATRIX}End of 1 table",
     ],
 )
 def test_matrix_as_people_write_it(tmp_path, text):
@@ -57,8 +66,11 @@ def test_matrix_as_people_write_it(tmp_path, text):
     ("text", "message"),
     [
         ("", "no camera"),
-        (MATRIX.replace(".", ","), "line 1, '500,5' has a comma"),
-        ("1 SIMPLE_RADIAL 640 480 500,50 320 240", "has a comma"),
+        ("900;0;1,024\n0;900;768\n0;0;1", "decimals or thousands"),
+        (f"Lens 1\n{MATRIX}Distortion: -0.2", "line 5 gives a distortion"),
+        (f"Lens 1\n{MATRIX}".replace("500.5", "n/a"), "line 2, 'n/a' is not a number"),
+        ("l PINHOLE 640 480 500 500 320 240\n2 PINHOLE 640 480 600 600 320 240", "line 1, 'l' is not"),
+        ("1 SIMPLE_RADIAL 640 480 500,50 320 240", "4 parameters, not 3"),
         ("1 PINHOLE 640 480 1,379.5 320 240", "has a comma"),
         ("500,5,0,320\n0,501,25,240\n0,0,1", "11 numbers"),
         ("500 0 0\n0 500 0\n320 240 1", "transposed"),
