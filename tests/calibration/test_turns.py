@@ -54,7 +54,7 @@ def test_a_motion_that_cannot_tell_is_named_and_keeps_the_start():
 
 
 @pytest.mark.parametrize("wrong", [[], [1], [1, 2, 4, 5]])
-@pytest.mark.parametrize("model", [("PINHOLE",), ("FULL_OPENCV", -0.1, 0.02, 0.002, 0.001, 0.01)])
+@pytest.mark.parametrize("model", [("PINHOLE",), ("FULL_OPENCV", -0.1, 0.02, 0.002, 0.001, 0.01, 0.02)])
 def test_a_model_shows_the_photos_that_were_given_the_wrong_turn(wrong, model):
     truth = observe(turned_set([0, 1, 2, 0, 2, 1], *model))
     believed = with_other_turns(truth.photo_set, np.isin(np.arange(6), wrong))

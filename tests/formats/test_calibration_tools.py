@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from resfm_cli.estimators.bundle.projection import Projection, is_covered, terms_of, with_terms
 from resfm_cli.formats.calibration_file import read_calibration
 from resfm_cli.scene.camera import Camera
 from resfm_cli.util.errors import InputError
@@ -109,6 +111,14 @@ def test_what_opencv_writes_projects_as_in_opencv_plus_half_a_pixel(tmp_path, su
     theirs = cv2.projectPoints(POINTS, np.zeros(3), np.zeros(3), K, terms)[0][:, 0]
     assert (camera.model, camera.width, camera.height) == (model, 640, 480)
     assert camera.project(POINTS) == pytest.approx(theirs + 0.5, abs=1e-8)
+
+
+def test_opencv_s_usual_five_terms_go_to_our_own_adjuster(tmp_path):
+    (camera,) = read(tmp_path, ROS.replace("-0.002, 0]", "-0.002, 0.03]"))
+    ours = Projection(terms_of(camera)[None], np.array([False]), np.zeros(len(POINTS), int), POINTS.T)
+    assert is_covered(camera) and ours.xy.T == pytest.approx(camera.project(POINTS))
+    assert with_terms(camera, terms_of(camera)).params == pytest.approx(camera.params)
+    assert not is_covered(replace(camera, focal_source="flag"))
 
 
 def test_a_fisheye_projects_as_in_opencv(tmp_path):
