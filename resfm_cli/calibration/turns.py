@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import poselib
 
-from resfm_cli.estimators.relative_pose import fit_relative_pose
+from resfm_cli.estimators.relative_pose import RelativePose, fit_relative_pose
 from resfm_cli.geometry.epipolar import ray_errors
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.matches import Matches, PairMatches
-from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.util.arrays import Bools, Floats, Ints, spaced_indices, unit
 
 _PAIRS_PER_PHOTO = 3  # Across wider baselines, keypoints are biased by more than the evidence.
@@ -63,29 +63,34 @@ def _costs(photo_set: PhotoSet, matches: Matches, pair: PairMatches, others: Map
     images = [pair.first, pair.second]
     share = min(_MATCHES_PER_PAIR / len(pair.keypoints), 1)
     pair = pair._replace(keypoints=pair.keypoints[spaced_indices(len(pair.keypoints), _MATCHES_PER_PAIR)])
-    start = fit_relative_pose(photo_set, matches, pair, _MAX_ERROR_PX)
-    rays = [
-        [camera.rays(xy) for camera in (photo_set.camera_of(image), others.get(image)) if camera]
-        for image, xy in zip(images, matches.pixels(pair), strict=True)
-    ]
+    cameras = [[each for each in (photo_set.camera_of(image), others.get(image)) if each] for image in images]
+    rays = [[each.rays(xy) for each in own] for own, xy in zip(cameras, matches.pixels(pair), strict=True)]
     ahead = np.all([each[:, 2] > _MIN_AHEAD for side in rays for each in side], axis=0)
-    if ahead.sum() < 10 or not start.baseline.any():
+    # A pose that was found with the wrong camera can be a false minimum for the right one.
+    alone = Matches([matches.keypoints[image] for image in images], [pair._replace(first=0, second=1)])
+    starts = [
+        fit_relative_pose(PhotoSet((Photo("", 0), Photo("", 1)), both), alone, alone.pairs[0], _MAX_ERROR_PX)
+        for both in product(*cameras)
+    ]
+    if ahead.sum() < 10 or not all(start.baseline.any() for start in starts):
         return np.zeros((2, 2))
+    likeliest = min(starts, key=lambda start: np.median(start.errors_px))
     noise = _NOISE_PX * float(np.mean(photo_set.pixel_scale[images] / photo_set.focal_px[images]))
     errors = [
-        _refined_errors(first[ahead], second[ahead], start.rotation, start.baseline, noise)
-        for first, second in product(*rays)
+        min(
+            (_refined_errors(first[ahead], second[ahead], start, noise) for start in (own, likeliest)),
+            key=np.median,
+        )
+        for own, (first, second) in zip(starts, product(*rays), strict=True)
     ]
     scale = max(2 * min(np.median(each) for each in errors), noise / 10)
     costs = np.array([2 * np.log1p((each / scale) ** 2).sum() / share for each in errors])
     return np.broadcast_to((costs - costs.min()).reshape(len(rays[0]), len(rays[1])), (2, 2))
 
 
-def _refined_errors(
-    first: Floats, second: Floats, rotation: Floats, baseline: Floats, noise: float
-) -> Floats:
+def _refined_errors(first: Floats, second: Floats, start: RelativePose, noise: float) -> Floats:
     pose = poselib.CameraPose()
-    pose.R, pose.t = rotation, -rotation @ baseline
+    pose.R, pose.t = start.rotation, -start.rotation @ start.baseline
     plane = [rays[:, :2] / rays[:, 2:] for rays in (first, second)]
     for scale in (10 * noise, noise):  # The other camera starts many pixels off.
         options = {"loss_type": "CAUCHY", "loss_scale": scale, "max_iterations": 25}

@@ -21,17 +21,14 @@ from resfm_cli.util.arrays import Bools, Floats, dot
 
 _OBSERVATIONS_PER_PHOTO = 800
 _SINGLE_TRIES = 12
-_CLEAR = 0.8  # Of the way from the middle to either principal point.
+_DOUBTFUL, _CLEAR = 0.5, 0.8  # Of the way from the middle to either principal point.
 _MIN_EVIDENCE = 8.0  # A fall in cost, in units of one observation's.
 _ADJUSTMENT = BundleOptions(iterations=25, tolerance=1e-4)
 
 
 def misturned(model: Model, others: Mapping[int, Camera]) -> Bools:
     """For each photo, whether the model fits better with `others[photo]` for its camera."""
-    seen, count = model.observations, len(model.photo_set)
-    rows = choose_observations(seen, count, _OBSERVATIONS_PER_PHOTO, np.random.default_rng(0))
-    seen, points = seen.take(seen.in_long_tracks(rows, 2)).renumbered()
-    model = replace(model, points=model.points[points], observations=seen)
+    model, count = _thinned(model), len(model.photo_set)
     free, best = np.isin(np.arange(count), list(others)), np.zeros(count, bool)
     model, summary = adjust_bundle(model, _ADJUSTMENT)
     cost, leaning = summary.final_cost, _leaning(model, others)
@@ -41,10 +38,24 @@ def misturned(model: Model, others: Mapping[int, Camera]) -> Bools:
     # The free principal points only propose. What decides is the fit with the calibration held.
     for change in [leaning > 0, *(np.arange(count) == image for image in doubtful[:_SINGLE_TRIES]), free]:
         if change.any():
-            trial = _adjusted_with(model, {image: others[image] for image in np.flatnonzero(best ^ change)})
-            if trial.summary.final_cost < cost * (1 - _MIN_EVIDENCE / len(seen)):
+            trial = _adjusted_with(
+                model, {image: each for image, each in others.items() if (best ^ change)[image]}
+            )
+            if trial.summary.final_cost < cost * (1 - _MIN_EVIDENCE / len(model.observations)):
                 best, cost = best ^ change, trial.summary.final_cost
     return best
+
+
+def undecided(model: Model, others: Mapping[int, Camera]) -> Bools:
+    """For each photo, whether the model puts its principal point far towards the other camera's."""
+    return _leaning(_thinned(model), others) > -_DOUBTFUL
+
+
+def _thinned(model: Model) -> Model:
+    seen = model.observations
+    rows = choose_observations(seen, len(model.photo_set), _OBSERVATIONS_PER_PHOTO, np.random.default_rng(0))
+    seen, points = seen.take(seen.in_long_tracks(rows, 2)).renumbered()
+    return replace(model, points=model.points[points], observations=seen)
 
 
 def _leaning(model: Model, others: Mapping[int, Camera]) -> Floats:

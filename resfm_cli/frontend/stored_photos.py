@@ -87,12 +87,16 @@ def with_settled_turns(photo_set: PhotoSet, matches: Matches, progress: Progress
     if not (others := other_turns(photo_set)):
         return photo_set
     turns = choose_turns(photo_set, matches, others)
-    if unsure := [name for name, doubt in zip(photo_set.names, turns.unsure, strict=True) if doubt]:
-        progress.note(
-            f"The matches hardly show which way {counted(len(unsure), 'photo')} turned against --intrinsics: "
-            f"{some(unsure)}. The likelier way is taken. To be sure, turn such photos back."
-        )
+    note_open_turns(photo_set, turns.unsure, "matches leave", progress)
     return with_other_turns(photo_set, turns.other) if turns.other.any() else photo_set
+
+
+def note_open_turns(photo_set: PhotoSet, unsure: Bools, evidence: str, progress: Progress) -> None:
+    if names := [photo_set.names[image] for image in np.flatnonzero(unsure)]:
+        progress.note(
+            f"The {evidence} in doubt which way {counted(len(names), 'photo')} turned against --intrinsics: "
+            f"{some(names)}. The likelier way is taken. To be sure, turn such photos back."
+        )
 
 
 def other_turns(photo_set: PhotoSet) -> dict[int, Camera]:

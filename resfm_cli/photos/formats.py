@@ -137,7 +137,7 @@ def stored_size(image: Image.Image) -> tuple[int, int]:
 
 
 def _open_exr(data: bytes, name: str) -> Image.Image:
-    from resfm_cli.photos.exr import ExrImage
+    from resfm_cli.photos.deep.exr import ExrImage
 
     return ExrImage(data, name)
 

@@ -5,10 +5,10 @@ import io
 import numpy as np
 from PIL import Image
 
-from resfm_cli.photos.deep_values import deep_values, depth_of
+from resfm_cli.photos.deep.tone import toned
+from resfm_cli.photos.deep.values import deep_values, depth_of
 from resfm_cli.photos.exif import read_tags
 from resfm_cli.photos.formats import open_photo, unreadable
-from resfm_cli.photos.tone import toned
 from resfm_cli.scene.photo import ToneCurve
 
 _JPEG_END = b"\xff\xd9"

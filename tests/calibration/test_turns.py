@@ -4,7 +4,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from resfm_cli.calibration.turns_in_model import misturned
+from resfm_cli.calibration.turns_in_model import misturned, undecided
 from resfm_cli.context.runtime import Clock
 from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.options import BundleOptions
@@ -50,7 +50,7 @@ def test_a_motion_that_cannot_tell_is_named_and_keeps_the_start():
     sliding = Poses.from_centres(np.tile(np.eye(3), (4, 1, 1)), np.outer(np.arange(4), (0.5, 0, 0)))
     start, clock = turned_set([1] * 4), Clock(None)
     assert with_settled_turns(start, matches_of(observe(turned_set([2] * 4), sliding)), clock) is start
-    assert "hardly show which way 4 photos" in clock.notes[0]
+    assert "in doubt which way 4 photos" in clock.notes[0]
 
 
 @pytest.mark.parametrize("wrong", [[], [1], [1, 2, 4, 5]])
@@ -60,3 +60,4 @@ def test_a_model_shows_the_photos_that_were_given_the_wrong_turn(wrong, model):
     believed = with_other_turns(truth.photo_set, np.isin(np.arange(6), wrong))
     bent = adjust_bundle(replace(truth, photo_set=believed), BundleOptions("TRIVIAL")).model
     assert np.flatnonzero(misturned(bent, other_turns(believed))).tolist() == wrong
+    assert np.flatnonzero(undecided(bent, other_turns(believed))).tolist() == wrong

@@ -116,7 +116,7 @@ def test_what_opencv_writes_projects_as_in_opencv_plus_half_a_pixel(tmp_path, su
 def test_opencv_s_usual_five_terms_go_to_our_own_adjuster(tmp_path):
     (camera,) = read(tmp_path, ROS.replace("-0.002, 0]", "-0.002, 0.03]"))
     ours = Projection(terms_of(camera)[None], np.array([False]), np.zeros(len(POINTS), int), POINTS.T)
-    assert is_covered(camera) and ours.xy.T == pytest.approx(camera.project(POINTS))
+    assert is_covered(camera) and pytest.approx(camera.project(POINTS)) == ours.xy.T
     assert with_terms(camera, terms_of(camera)).params == pytest.approx(camera.params)
     assert not is_covered(replace(camera, focal_source="flag"))
 

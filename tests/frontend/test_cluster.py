@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import shutil
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import resfm_cli
 from resfm_cli.frontend import cluster
@@ -16,7 +18,9 @@ from resfm_cli.frontend.cluster import ClusterWorkers
 from resfm_cli.frontend.tasks import ExtractionJob, MatchJob, Workers
 from resfm_cli.matching.options import FeatureOptions, MatchOptions
 from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.photo import ToneCurve
 from resfm_cli.util.shipped import shipped_file
+from tests.support.deep_pictures import wide
 from tests.support.runs import PHOTOS, SIZE, Stages, error_line, model_bytes, wait_until
 
 distributed = pytest.importorskip("distributed")
@@ -104,6 +108,8 @@ def test_scheduler_without_workers_is_refused(dask, impatient):
 def test_jobs_give_the_local_results_in_order_and_features_are_sent_once(dask, jobs):
     dask.keep_workers(2)
     jobs.insert(1, ExtractionJob("junk.jpg", b"junk", None, FeatureOptions()))
+    deep = wide(np.asarray(Image.open(io.BytesIO(jobs[3].photo)), int) * 4)
+    jobs[3] = ExtractionJob("deep.png", deep, None, FeatureOptions(), ToneCurve(2048))
     local, read = list(Workers(1).extract(jobs)), []
     cameras = (Camera.centred("SIMPLE_RADIAL", *SIZE, 300, "guess"),) * 3
     groups = [(0, 2, 3), (3, 2), (2, 0)] * 4

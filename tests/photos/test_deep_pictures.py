@@ -1,3 +1,6 @@
+import struct
+import zlib
+
 import numpy as np
 import OpenEXR
 import pytest
@@ -6,8 +9,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from resfm_cli.photos.decoding import UnreadablePhoto, decode_grey, read_rgb
+from resfm_cli.photos.deep.tone import with_tone_curves
 from resfm_cli.photos.headers import inspect_file
-from resfm_cli.photos.tone import with_tone_curves
 from resfm_cli.scene.photo import Photo, PhotoSet, ToneCurve
 from tests.support.deep_pictures import exr, linear, wide
 from tests.support.pictures import encoded, texture, write
@@ -30,6 +33,24 @@ def shown(folder, *files):
 def test_unscaled_values_keep_all_of_their_top_8_bits(tmp_path, bits, kind):
     (picture,), _ = shown(tmp_path, wide(RGB << (bits - 8), *kind))
     assert np.array_equal(picture, RGB)
+
+
+def test_a_tiff_s_orientation_never_turns_its_values(tmp_path):
+    data = wide(RGB * 4, ".tif")
+    planar = struct.pack("<HHIH", 284, 3, 1, 1)  # A tag that says the default, and so can make room.
+    assert data.count(planar) == 1
+    (picture,), _ = shown(tmp_path, data.replace(planar, struct.pack("<HHIH", 274, 3, 1, 6)))
+    assert np.array_equal(picture, RGB)
+
+
+def test_grey_with_alpha():
+    def chunk(content):
+        return struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
+
+    rows = b"".join(b"\0" + row.tobytes() for row in (RGB[..., :2] * 4).astype(">u2"))
+    chunks = b"IHDR" + struct.pack(">IIB4B", 96, 64, 16, 4, 0, 0, 0), b"IDAT" + zlib.compress(rows), b"IEND"
+    picture = decode_grey(b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, chunks)), "x", 96)
+    assert np.array_equal(picture.grey, RGB[..., 0]) and np.array_equal(picture.mask, RGB[..., 1] > 0)
 
 
 def test_alpha_of_10_bits_masks():

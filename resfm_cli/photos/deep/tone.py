@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resfm_cli.photos.deep_values import deep_values, depth_of
+from resfm_cli.photos.deep.values import deep_values, depth_of
 from resfm_cli.photos.formats import UnreadablePhoto, open_photo, photo_format, read_file, reading
 from resfm_cli.photos.wording import counted
 from resfm_cli.scene.photo import PhotoSet, ToneCurve
