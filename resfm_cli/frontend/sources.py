@@ -18,10 +18,12 @@ from resfm_cli.frontend.stored_photos import (
     CameraFlags,
     with_camera_flags,
     with_photo_tags,
+    with_settled_turns,
     with_user_choices,
 )
 from resfm_cli.frontend.tasks import Workers
 from resfm_cli.matching.pair_choice import resolve_choice
+from resfm_cli.photos.deep.tone import with_tone_curves
 from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder, scan_folder
 from resfm_cli.photos.video.frames import extract_frames, is_video
 from resfm_cli.photos.video.gathering import FrameSettings
@@ -148,7 +150,9 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
         )
         folder = None
     # COLMAP carries on from a model only if its cameras keep the database's models.
-    flagged = with_camera_flags(photo_set, request.cameras)
+    flagged = with_camera_flags(photo_set, request.cameras, run.progress)
+    flagged = with_settled_turns(flagged, matches, run.progress)
+    flagged = with_tone_curves(flagged, folder, run.threads, run.progress) if folder else flagged
     photo_set = with_user_choices(flagged, request.cameras, database is not None, run.progress)
     photo_set = with_rig(photo_set, request.rig) if request.rig else photo_set
     return Source(photo_set, matches, folder, tracks, database=database)
@@ -172,6 +176,9 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
         folder = replace(folder, photo_set=with_rig(folder.photo_set, request.rig))
     for note in folder.notes:
         run.progress.note(note)
+    folder = replace(
+        folder, photo_set=with_tone_curves(folder.photo_set, folder.root, run.threads, run.progress)
+    )
     with open_workers(request.cluster, run) as workers:
         extracted = extract_all(folder, options.features, run.cache, workers, run.progress)
         for each in folder.skipped + extracted.skipped:
@@ -180,6 +187,11 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
         choice = resolve_choice(options.pairs, count, folder.frame_count if out else count)
         matcher = PairMatcher(extracted, options.matching, run.cache, workers)
         matched = matcher.match(choice, options.pairs.neighbours, run.progress)
+        turned = with_settled_turns(extracted.photo_set, matched.matches, run.progress)
+        if turned is not extracted.photo_set:  # Verification depends on where the distortion's centre is.
+            extracted = extracted.with_photo_set(turned)
+            matcher = PairMatcher(extracted, options.matching, run.cache, workers)
+            matched = matcher.match(choice, options.pairs.neighbours, run.progress)
         ignored = matcher.foreign_regions() if options.retry else None
         if ignored is not None:
             run.progress.note(

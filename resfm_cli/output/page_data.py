@@ -13,7 +13,7 @@ from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import as_json
 from resfm_cli.output.thumbnails import as_shown, thumbnail
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.photo import Photo, PhotoSet
+from resfm_cli.scene.photo import Photo, PhotoSet, ToneCurve
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Floats, Ints, length, spaced_indices
 from resfm_cli.util.prefetch import Prefetcher
@@ -42,7 +42,7 @@ class Evidence:
 def plan_thumbnails(photo_set: PhotoSet, folder: Path, prefetcher: Prefetcher) -> None:
     if len(photo_set) <= MOST_THUMBNAILS:  # Among more, the choice depends on which photos get placed.
         for photo in photo_set.photos:
-            prefetcher.plan(_small_picture, folder, photo.name, photo.orientation, len(photo_set))
+            prefetcher.plan(_small_picture, folder, photo.name, photo.orientation, photo.tone, len(photo_set))
 
 
 def page_data(report: Report, evidence: Evidence, threads: int, prefetcher: Prefetcher) -> dict[str, Any]:
@@ -133,15 +133,19 @@ def _thumbnails(
     wanted += [others[index] for index in spaced_indices(len(others), MOST_THUMBNAILS - len(wanted))]
 
     def make(photo: Photo) -> tuple[str, str | None]:
-        return photo.name, prefetcher.call(_small_picture, folder, photo.name, photo.orientation, len(wanted))
+        return photo.name, prefetcher.call(
+            _small_picture, folder, photo.name, photo.orientation, photo.tone, len(wanted)
+        )
 
     return [pair for pair in pool.map(make, wanted) if pair[1]]
 
 
-def _small_picture(folder: Path, name: str, orientation: int, count: int) -> str | None:
+def _small_picture(
+    folder: Path, name: str, orientation: int, tone: ToneCurve | None, count: int
+) -> str | None:
     most_bytes, path = max(THUMBNAILS_BYTES // count, 1800), photo_path(folder, name)
     side = min(int(2.3 * most_bytes**0.5), 256)
-    return thumbnail(path, orientation, side, most_bytes) if path else None
+    return thumbnail(path, orientation, side, most_bytes, tone) if path else None
 
 
 def _sample_photos(evidence: Evidence) -> list[int]:
@@ -164,7 +168,7 @@ def _sample(evidence: Evidence, image: int, folder: Path | None) -> dict[str, An
         read, removed = Tracks(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 2))), np.zeros(0, bool)
     photo, camera = evidence.photo_set.photos[image], evidence.photo_set.camera_of(image)
     path = photo_path(folder, photo.name) if folder else None
-    picture = thumbnail(path, photo.orientation, _SAMPLE_SIDE, SAMPLE_BYTES) if path else None
+    picture = thumbnail(path, photo.orientation, _SAMPLE_SIDE, SAMPLE_BYTES, photo.tone) if path else None
     rows = np.flatnonzero(read.image == image)
     drawn = rows[spaced_indices(len(rows), _SAMPLE_MARKS)]
     marks = as_shown(read.xy[drawn] / (camera.width, camera.height), photo.orientation)

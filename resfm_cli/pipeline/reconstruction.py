@@ -22,9 +22,9 @@ from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import write_report
 from resfm_cli.output.rig_numbering import with_rig_numbering
 from resfm_cli.photos.colors import color_points, plan_colors
-from resfm_cli.pipeline.passes import map_in_passes
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
 from resfm_cli.pipeline.run_folder import RunFolder
+from resfm_cli.pipeline.turned_photos import map_with_checked_turns
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason
 from resfm_cli.util.errors import InputError, ReconstructionError
@@ -62,7 +62,7 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
             report = replace(report, photo_count=name_count(source.photo_set))
             _plan_prefetch(source, prefetcher)
 
-            source, mapping = map_in_passes(source, run, network)
+            source, mapping = map_with_checked_turns(source, run, network)
             verdict, reasons, accepted = run_verdict(source, mapping, job.min_registered)
 
             clock.start("writing")

@@ -44,6 +44,7 @@ class LensChoice:
 
     model_given: bool = False
     sharing_settled: bool = False
+    turn_settled: bool = True  # False for a calibration that was turned to fit, perhaps the wrong way.
     prior_focal_px: float | None = None
     terms: tuple[str, ...] | None = None  # Those to refine. None means COLMAP's choice: all but cx and cy.
     body: str = ""  # Cameras with the same non-empty label share all but the focal length, as in a zoom.

@@ -38,6 +38,14 @@ class RigSlot:
 
 
 @dataclass(frozen=True)
+class ToneCurve:
+    """How values of more than 8 bits become 8. No file holds this: it is measured on the photos."""
+
+    white: float  # The value that becomes white, after the gain.
+    gain: float | None = None  # Only for linear light.
+
+
+@dataclass(frozen=True)
 class Photo:
     name: str  # Relative to the photo folder, with forward slashes.
     camera: int  # Index into the photo set's cameras.
@@ -46,6 +54,7 @@ class Photo:
     copies: tuple[str, ...] = ()  # Other names of the same picture.
     known_pose: KnownPose | None = None
     rig_slot: RigSlot | None = None
+    tone: ToneCurve | None = None
 
 
 @dataclass(frozen=True)

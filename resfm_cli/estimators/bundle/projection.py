@@ -21,7 +21,9 @@ DISTORTION_TERMS = TERMS[4:]
 
 
 def is_covered(camera: Camera) -> bool:
-    return set(CAMERA_MODELS[camera.model].distortion_terms) <= set(TERMS)
+    """Other terms may be held at zero, as when OpenCV's usual five coefficients are given as FULL_OPENCV."""
+    terms = zip(CAMERA_MODELS[camera.model].distortion_terms, camera.distortion, strict=True)
+    return all(name in TERMS or (camera.fixed and not value) for name, value in terms)
 
 
 def terms_of(camera: Camera) -> Floats:
@@ -34,7 +36,7 @@ def terms_of(camera: Camera) -> Floats:
 def with_terms(camera: Camera, terms: Floats) -> Camera:
     _, focal_count, names = CAMERA_MODELS[camera.model]
     focals = np.exp([terms[0], terms[0] + terms[1]])[:focal_count]
-    params = (*focals, *terms[2:4], *(terms[TERMS.index(name)] for name in names))
+    params = (*focals, *terms[2:4], *(terms[TERMS.index(name)] if name in TERMS else 0 for name in names))
     return replace(camera, params=tuple(map(float, params)))
 
 

@@ -12,9 +12,10 @@ from resfm_cli.output.exports.layouts import Layout
 from resfm_cli.output.exports.undistortion import source_pixels
 from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.photos.decoding import read_mask, read_rgb
+from resfm_cli.photos.deep.tone import with_tone_curves
 from resfm_cli.photos.masks import find_mask
 from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.scene.photo import PhotoSet, ToneCurve
 from resfm_cli.util.arrays import Bytes, Floats
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.parallel import in_threads
@@ -30,6 +31,7 @@ class Source:
     camera: Camera
     mask_path: Path | None
     masked: bool  # Whether its mask file or its alpha hides anything.
+    tone: ToneCurve | None
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class PhotoFiles:
 def find_sources(photo_set: PhotoSet, images: Path, masks: Path | None, threads: int) -> list[Source]:
     if masks is not None and not masks.is_dir():
         raise InputError(f"The mask folder {masks} is missing: put it back where the run found it.")
+    photos = with_tone_curves(photo_set, images, _workers(photo_set, threads)).photos
 
     def find(image: int) -> Source:
         name, camera = photo_set.names[image], photo_set.camera_of(image)
@@ -66,7 +69,7 @@ def find_sources(photo_set: PhotoSet, images: Path, masks: Path | None, threads:
             raise InputError(f"{name} is not in {images}: name the photos' folder with --images.")
         mask_path = find_mask(masks, name) if masks else None
         keep = read_mask(path, mask_path)
-        return Source(path, camera, mask_path, keep is not None and not keep.all())
+        return Source(path, camera, mask_path, keep is not None and not keep.all(), photos[image].tone)
 
     return list(in_threads(find, range(len(photo_set)), _workers(photo_set, threads)))
 
@@ -84,7 +87,7 @@ def write_photos(
 
     def write(image: int) -> None:
         source, pinhole = sources[image], pinholes.camera_of(image)
-        rgb = read_rgb(source.path, None)
+        rgb = read_rgb(source.path, None, source.tone)
         _check_size(source, pinhole, rgb)
         _write_photo(source, rgb, cached_pixels(source.camera, pinhole), files[image], folder)
 
