@@ -32,10 +32,16 @@ _MAX_GROWTH_ROUNDS = 60
 
 class Refinement:
     def __init__(
-        self, options: AdjustmentOptions, seed: int, progress: Progress, revise: Reviser = lambda *_: None
+        self,
+        options: AdjustmentOptions,
+        seed: int,
+        progress: Progress,
+        revise: Reviser = lambda *_: None,
+        simplify: Reviser = lambda *_: None,
     ) -> None:
+        """`simplify` is asked only in the fine rounds, once `revise` has nothing more to change."""
         self._options, self._seed, self._progress, self._revise = options, seed, progress, revise
-        self._rng = np.random.default_rng(seed)
+        self._simplify, self._rng = simplify, np.random.default_rng(seed)
 
     def polish(self, registration: Registration, start: Model) -> Registration:
         """Adjust the network's own cameras and points, on the observations that it kept."""
@@ -145,17 +151,17 @@ class Refinement:
             noise_px=float(np.clip(3 * noise_px, 0.3, 1.5)),
         )
         model = registration.with_points(tracks, structure.points, rows)
-        return self._round(registration, model, options, revise=True, gps=True)
+        return self._round(registration, model, options, revise=True, fine=True)
 
     def _round(
-        self, before: Registration, model: Model, options: BundleOptions, *, revise: bool, gps: bool = False
+        self, before: Registration, model: Model, options: BundleOptions, *, revise: bool, fine: bool = False
     ) -> tuple[Registration, bool]:
         """Adjust, and say whether the cameras have settled: a far-off lens takes several rounds to arrive."""
-        positions = position_priors(model) if gps else None
+        positions = position_priors(model) if fine else None
         model = adjust_bundle(model, options, positions).model
         revised = self._revise(model, options) if revise else None
-        if revised:
-            model = adjust_bundle(revised, options, position_priors(revised) if gps else None).model
+        if changed := revised or (fine and self._simplify(model, options)):
+            model = adjust_bundle(changed, options, position_priors(changed) if fine else None).model
         self._progress.advance()
         change = np.abs(model.photo_set.focal_px / before.photo_set.focal_px - 1)[before.placed]
         settled = not revised and (not len(change) or bool(np.median(change) < _SETTLED_FOCAL_SHARE))

@@ -8,6 +8,7 @@ from resfm_cli.adjustment.paper_steps import adjust_as_in_paper
 from resfm_cli.adjustment.refinement import Refinement
 from resfm_cli.adjustment.registration import Registration
 from resfm_cli.calibration.self_calibration import revise_cameras
+from resfm_cli.calibration.straight_lenses import straighten_lenses
 from resfm_cli.context.networks import Estimator
 from resfm_cli.context.options import Options
 from resfm_cli.estimators.observation_budget import choose_observations
@@ -178,7 +179,9 @@ class GlobalMapper:
         return chain_tracks(fitting, self.options.chaining)
 
     def _refinement(self) -> Refinement:
-        return Refinement(self.options.adjustment, self.seed, self.progress, revise_cameras)
+        return Refinement(
+            self.options.adjustment, self.seed, self.progress, revise_cameras, straighten_lenses
+        )
 
 
 def _rescaled(photo_set: PhotoSet, focal_scale: Floats) -> PhotoSet:
