@@ -18,6 +18,7 @@ _EVALUATION_VERSION = 1
 _LOW_SHARE = 0.8
 _NAMES_SHOWN = 5
 _OPEN_FOCAL = 0.05
+_UNMET_FLAGS = ("control_unused", "no_markers")
 _FOCAL_SOURCES = {
     "intrinsics": "given and held fixed",
     "flag": "refined from --focal",
@@ -29,6 +30,7 @@ _FOCAL_SOURCES = {
 
 
 def print_run(report: "Report", out: Path, quiet: bool) -> None:
+    from resfm_cli.output.frame_facts import frame_brief, frame_facts
     from resfm_cli.output.shell import export_command
     from resfm_cli.photos.video.frames import is_video
 
@@ -44,7 +46,10 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
         share = report.registered / report.photo_count
         say(f"WARNING: the largest model holds only {share:.0%} of the photos.", "doubtful")
     for reason in report.reasons:
-        say(f"  {reason.message} {reason.remedy}")
+        if reason.code in _UNMET_FLAGS:
+            say(f"WARNING: {reason.message} {reason.remedy}", "doubtful")
+        else:
+            say(f"  {reason.message} {reason.remedy}")
     if quiet:
         return
     _print_left_out(report)
@@ -54,19 +59,8 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
         _row("lens", line)
     if report.masked_photos:
         _row("masks", f"applied to {report.masked_photos} photos")
-    frame = report.models[0].frame
-    if frame.source == "gps":
-        _row(
-            "frame",
-            f"metres, east-north-up; a median {frame.gps_residual_m:.1f} m from {frame.gps_photos} GPS fixes",
-        )
-        if frame.gps_bend_m is not None:
-            _row("", f"a smooth bend of {frame.gps_bend_m:.1f} m remains")
-        if frame.altitude_step_m:
-            _row(
-                "",
-                f"the altitudes step by {frame.altitude_step_m:.1f} m between flights, which was taken out",
-            )
+    for name, text in frame_facts(report.models[0].frame):
+        _row(name, text)
     _row("error", "a mean over observations; COLMAP's model_analyzer takes it over points")
     _print_work(report)
     if report.images and is_video(Path(report.input)):
@@ -75,7 +69,7 @@ def print_run(report: "Report", out: Path, quiet: bool) -> None:
         _row("images", str(out / Path(report.images).name))
     _row("model", str(out / report.models[0].path))
     for model in report.models[1:]:
-        _row("", f"{out / model.path} ({model.photos} photos, {model.verdict})")
+        _row("", f"{out / model.path} ({model.photos} photos, {model.verdict}, {frame_brief(model.frame)})")
     _row("report", str(out / "report.html"))
     _row("next", export_command(report, out))
 

@@ -16,7 +16,7 @@ __all__ = ["PAGE_FILE", "Evidence", "write_page"]
 
 PAGE_FILE = "report.html"
 _ASSETS = Path(__file__).parent / "assets"
-_SCRIPTS = ("common.js", "summary.js", "viewer.js", "charts.js", "photos.js", "main.js")
+_SCRIPTS = ("common.js", "summary.js", "frame.js", "viewer.js", "charts.js", "photos.js", "main.js")
 
 
 def write_page(

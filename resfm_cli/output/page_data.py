@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from resfm_cli.output.frame_facts import frame_facts
 from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import as_json
@@ -53,6 +54,7 @@ def page_data(report: Report, evidence: Evidence, threads: int, prefetcher: Pref
         thumbnails = _thumbnails(report, evidence, folder, pool, prefetcher)
         return {
             "report": as_json(report),
+            "frames": [frame_facts(model.frame) for model in report.models],
             "clouds": [_cloud(model, MOST_POINTS * len(model.points) // total) for model in evidence.models],
             "errors": _histogram(evidence.models),
             "matrix": _matrix(evidence),

@@ -7,6 +7,8 @@ from resfm_cli.scene.reasons import Reason, Verdict
 
 REPORT_VERSION = 1
 
+ScaleSource = Literal["none", "gps", "control", "markers", "rig", "poses"]
+
 
 @dataclass(frozen=True)
 class PhotoReport:
@@ -36,15 +38,64 @@ class CameraReport:
 
 
 @dataclass(frozen=True)
+class MarkReport:
+    photo: str
+    line: int  # In the control file.
+    error_px: float | None
+
+
+@dataclass(frozen=True)
+class ControlPointReport:
+    name: str
+    status: Literal["used", "outlier", "unlocated"]  # The last has no two marks that agree.
+    marks: int  # In this model's photos.
+    position: tuple[float, float, float]  # As surveyed, in the model's frame.
+    residual_m: tuple[float, float, float] | None = None  # Where its marks meet, less `position`.
+    left_out_m: tuple[float, float, float] | None = None  # The same, in a fit without this point.
+    misplaced_marks: list[MarkReport] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ControlReport:
+    """With the axes "grid", a point p of the model is at `origin` + p / `unit_m` in the control file."""
+
+    crs: str
+    axes: Literal["grid", "enu"]
+    origin: tuple[float, float, float]  # In the file's coordinates and units.
+    unit_m: tuple[float, float, float]
+    residual_m: float  # The RMS over the points that were used.
+    left_out_m: float | None
+    points: list[ControlPointReport]
+
+
+@dataclass(frozen=True)
+class MarkerReport:
+    name: str  # The dictionary and the id.
+    photos: int
+    width_px: float
+    side_m: float  # As measured in the finished model.
+    used: bool  # For the scale.
+
+
+@dataclass(frozen=True)
 class FrameReport:
     """The world frame of a model. With GPS, x is east, y north and z up, in metres from `origin`."""
 
-    source: Literal["gps", "cameras"]
+    source: Literal["gps", "cameras", "control", "poses"]
     origin: tuple[float, float, float] | None = None  # Degrees north, degrees east, metres.
     gps_photos: int = 0
     gps_residual_m: float | None = None  # The median distance between camera and fix.
     gps_bend_m: float | None = None  # The RMS of the part of those offsets that is a smooth bend.
     altitude_step_m: float = 0.0  # Between flights; the later ones were brought to the first.
+    scale_source: ScaleSource = "none"
+    scale_uncertainty: float | None = None  # From markers: a standard deviation, as a share.
+    control: ControlReport | None = None
+    markers: list[MarkerReport] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # What sets the frame sets the scale unless something else does. Older reports do not say so.
+        if self.scale_source == "none" and self.source != "cameras":
+            object.__setattr__(self, "scale_source", self.source)
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,6 @@ def _parse(kind: Any, value: Any, where: str) -> Any:
         return {key: _parse(arguments[1], item, where) for key, item in value.items()}
     if kind is float and (value is None or type(value) in (int, float)):
         return math.nan if value is None else float(value)
-    if (origin is Literal and value in arguments) or (kind in (int, str) and type(value) is kind):
+    if (origin is Literal and value in arguments) or (kind in (int, str, bool) and type(value) is kind):
         return value
     raise ValueError(f"{where} has a wrong value")

@@ -1,6 +1,8 @@
 // Text first, so that the verdict is on the screen while the plots are still being drawn.
 
 showSummary();
+showControl();
+showMarkers();
 showPhotos();
 showDetails();
 window.drawn = new Promise((painted) => setTimeout(painted, 30)).then(async () => {

@@ -17,6 +17,8 @@ function showSummary() {
     report.models.length > 1 && ["Models", count(report.models.length)],
     report.pairs_tried && ["Pairs verified", count(report.pairs_verified)],
     best?.frame.source === "gps" && ["Distance from GPS", fixed(best.frame.gps_residual_m, 1, "m")],
+    best?.frame.control && ["Control error", metres(best.frame.control.left_out_m ?? best.frame.control.residual_m)],
+    best?.frame.scale_uncertainty && ["Scale by markers", `± ${fixed(100 * best.frame.scale_uncertainty, 2, "%")}`],
     ["Time", duration(seconds)],
   ];
   for (const [label, value] of figures.filter(Boolean)) {
@@ -45,22 +47,16 @@ function showAdvice() {
   }
 }
 
-function describeFrame({ source, origin, gps_photos: fixes, gps_bend_m: bend, altitude_step_m: step }) {
-  if (source === "gps") {
-    const height = origin[2] == null ? "" : `, ${fixed(origin[2], 1, "m")}`;
-    const remarks = (bend == null ? "" : `. A smooth bend of ${fixed(bend, 1, "m")} remains`) +
-      (step ? `. A step of ${fixed(step, 1, "m")} in altitude between flights was taken out` : "");
-    return `Metres east, north and up from ${origin[0].toFixed(6)}°, ${origin[1].toFixed(6)}°${height}, by ${count(fixes)} GPS fixes${remarks}`;
-  }
-  return "Upright by the cameras, at an arbitrary scale" + (fixes ? `. The ${count(fixes)} GPS fixes were too close or too noisy to use` : "");
-}
-
 function showDetails() {
+  const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
   const facts = [
     ["Photos", report.images ?? "Not given, so points are grey"],
     report.masks && ["Masks", `${report.masks} (${count(report.masked_photos)} photos)`],
     report.pair_choice && ["Pairs", `${report.pair_choice}: ${count(report.pairs_verified)} of ${count(report.pairs_tried)} verified`],
-    ...report.models.map((model) => [model.path, `${count(model.photos)} photos, ${count(model.points)} points, ${model.verdict}. ${describeFrame(model.frame)}.`]),
+    ...report.models.flatMap((model, index) => [
+      [model.path, `${count(model.photos)} photos, ${count(model.points)} points, ${model.verdict}`],
+      ...data.frames[index].map(([label, text]) => [capitalised(label), capitalised(text)]),
+    ]),
     ["Settings", `Preset ${report.preset}, seed ${report.seed}` + (report.network ? `, network on ${report.network.device}` : "")],
     ["Version", `resfm ${report.resfm_version}`],
     ...report.notes.map((note) => ["Note", note]),
