@@ -7,8 +7,8 @@ import numpy as np
 
 from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.options import BundleOptions, ControlPoints
-from resfm_cli.estimators.control_marks import meeting_points, pixel_sizes
-from resfm_cli.estimators.control_similarity import distances, fit_positions
+from resfm_cli.estimators.control_marks import mark_errors_px, meeting_points, pixel_sizes
+from resfm_cli.estimators.control_similarity import fit_positions
 from resfm_cli.estimators.gps_priors import position_priors
 from resfm_cli.estimators.observation_budget import choose_observations
 from resfm_cli.scene.model import Model
@@ -24,7 +24,7 @@ _NO_HEIGHT_M = 1e6
 class Trial(NamedTuple):
     model: Model  # In the survey's frame.
     found: Floats  # (points, 3) where each point's marks meet; NaN where they do not.
-    misfit_px: Floats  # From there to its surveyed position, in the size of a pixel there.
+    misfit_px: Floats  # The RMS distance of its marks from where its surveyed position is seen.
 
 
 class ControlBundle:
@@ -74,4 +74,6 @@ class ControlBundle:
         model = adjust_bundle(model, options, position_priors(model), control).model
         model = replace(model, points=model.points[:first], observations=ties)
         found = meeting_points(model, marks, len(used))
-        return Trial(model, found, distances(found, positions) / pixel_sizes(model, marks, found))
+        errors = mark_errors_px(model, marks, np.where(np.isfinite(positions), positions, found))
+        squares, counts = (np.bincount(marks.track, each, len(used)) for each in (errors**2, None))
+        return Trial(model, found, np.sqrt(squares / np.maximum(counts, 1)))

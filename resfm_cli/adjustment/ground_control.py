@@ -26,6 +26,7 @@ class ControlFit:
     model: Model  # In the survey's frame.
     used: Bools  # For each point.
     found: Floats  # (points, 3) where its sound marks meet; NaN where they do not.
+    unbent: Floats  # The same, in the model as it came.
     left_out: Floats  # The same, in a fit without that point; NaN where the others are too few for one.
     misplaced: Bools  # For each mark.
     mark_errors_px: Floats  # From `found`, or else from the surveyed position.
@@ -67,7 +68,8 @@ class ControlFitter:
         errors = mark_errors_px(final.model, self._marks, shown)
         errors *= self._model.photo_set.pixel_scale[self._marks.image]
         model = _retriangulated(self._model, final.model, options)
-        return ControlFit(model, used, final.found, left_out, ~sound, errors, noise_m)
+        unbent = meeting_points(self._model, marks, len(used))
+        return ControlFit(model, used, final.found, unbent, left_out, ~sound, errors, noise_m)
 
     def _sure_points(self) -> Bools:
         """Two marks of three may agree although one is off, along its epipolar line. Such points wait."""
@@ -114,7 +116,10 @@ class ControlFitter:
         least = np.full(len(used), np.inf)
         np.minimum.at(least, track, errors)
         near = errors <= np.maximum(2 * least, self._limit_px)[track] + self._limit_px
-        judged = ~used & (least < _STANDS_OUT * self._limit_px)
+        agree, total = (np.bincount(track, each, len(used)) for each in (self._agreeing, None))
+        # Where two marks agree, the coordinates are as likely to be wrong, unless one mark is right on them.
+        reach = np.where(agree < total, _STANDS_OUT, 0.5) * self._limit_px
+        judged = ~used & (agree < 3) & (least < reach)
         return np.where(judged[track], near, self._agreeing | ~self.located[track])
 
     def _left_out(self, bundle: ControlBundle, marks: Tracks, used: Bools, noise_m: float) -> Floats:

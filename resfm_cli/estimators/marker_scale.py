@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resfm_cli.estimators.triangulation import Triangulation, triangulate
+from resfm_cli.estimators.triangulation import triangulate
 from resfm_cli.geometry.poses import Similarity
 from resfm_cli.scene.markers import Sighting
-from resfm_cli.scene.model import Model
+from resfm_cli.scene.model import Model, reprojection_errors_px
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Floats, Ints, length
 
 _MAX_ERROR_PX = 3.0
+_TRIALS = 200
 _MIN_ANGLE_DEG = 2.0
 _MAX_SKEW = 0.05  # The corners' RMS distance from a square's, as a share of its side.
 _LEAST_NOISE_PX = 0.1
@@ -66,32 +67,40 @@ def common_side(markers: Sequence[Marker]) -> MarkerScale:
 
 def _prints(model: Model, images: Ints, corners: Floats) -> Iterator[Ints]:
     """The sightings of each place where the marker lies, since people print one marker several times."""
-    rows = np.arange(len(images))
-    while len(rows) >= 2:
-        seen = _triangulated(model, images[rows], corners[rows, :1]).inlier
-        if not seen.any():
-            return
+    rows, least = np.arange(len(images)), 2
+    while len(rows) >= least and (seen := _consensus(model, images[rows], corners[rows])).sum() >= least:
         yield rows[seen]
-        rows = rows[~seen]
+        rows, least = rows[~seen], 3  # Two sightings of different prints can agree by chance.
 
 
-def _triangulated(model: Model, images: Ints, corners: Floats) -> Triangulation:
-    count = corners.shape[1]
-    xy = corners.swapaxes(0, 1).reshape(-1, 2)
-    tracks = Tracks(np.tile(images, count), np.arange(count).repeat(len(images)), xy)
-    return triangulate(model.photo_set, model.poses, tracks, _MAX_ERROR_PX)
+def _consensus(model: Model, images: Ints, corners: Floats) -> Bools:
+    """The sightings that agree with the best pair of them, by RANSAC."""
+    pairs = np.argwhere(images[:, None] < images)
+    if not len(pairs):
+        return np.zeros(len(images), bool)
+    pairs = pairs[np.random.default_rng(0).permutation(len(pairs))[:_TRIALS]]
+    xy = corners[pairs].swapaxes(1, 2).reshape(-1, 2)
+    tracks = Tracks(images[pairs].repeat(4, axis=0).ravel(), np.arange(len(xy)) // 2, xy)
+    points = triangulate(model.photo_set, model.poses, tracks, _MAX_ERROR_PX).points
+    image, track = np.tile(images, len(points)), np.arange(len(points)).repeat(len(images))
+    every = Tracks(image, track, np.tile(corners.swapaxes(0, 1).reshape(-1, 2), (len(pairs), 1)))
+    errors = (
+        reprojection_errors_px(model.photo_set, model.poses, points, every)
+        / model.photo_set.pixel_scale[image]
+    )
+    agree = (errors < _MAX_ERROR_PX).reshape(len(pairs), 4, -1).all(axis=1)
+    return agree[agree.sum(axis=1).argmax()]
 
 
 def _measured(model: Model, name: str, images: Ints, corners: Floats) -> Marker | None:
-    whole = _triangulated(model, images, corners).inlier.reshape(4, -1).all(axis=0)
-    images, corners = images[whole], corners[whole]
-    if len(images) < 2:
-        return None
     # From the same photos for each corner, so that the errors of their poses cancel in the side.
-    found = _triangulated(model, images, corners)
+    tracks = Tracks(
+        np.tile(images, 4), np.arange(4).repeat(len(images)), corners.swapaxes(0, 1).reshape(-1, 2)
+    )
+    found = triangulate(model.photo_set, model.poses, tracks, 4 * _MAX_ERROR_PX)
     square, angle = Similarity.fit(_SQUARE, found.points), float(found.angle_deg.min())
     skew = np.sqrt(np.mean(length(square.of_points(_SQUARE) - found.points) ** 2)) / max(square.scale, 1e-300)
-    if angle < _MIN_ANGLE_DEG or not found.inlier.all() or not skew < _MAX_SKEW:
+    if angle < _MIN_ANGLE_DEG or not skew < _MAX_SKEW:
         return None
     width_px = float(np.median(length(corners - np.roll(corners, 1, axis=1))))
     noise_px = max(float(np.sqrt(np.mean(found.errors_px**2))), _LEAST_NOISE_PX)

@@ -5,7 +5,7 @@ import math
 from resfm_cli.output.report import ControlReport, FrameReport
 
 _SCALES = {
-    "none": "arbitrary, not metres; --marker-size or --control would give one",
+    "none": "arbitrary",
     "gps": "metres, from GPS",
     "control": "metres, from the control points",
     "markers": "metres, from markers",

@@ -44,22 +44,23 @@ def control_frame(model: Model, control: GroundControl, every_photo: PhotoSet, r
         marks, real = with_second_marks(model, marks)
         source_rows = np.where(real, source_rows[np.cumsum(real) - 1], -1)
         fitter = ControlFitter(model, marks, positions, run.seed, run.parallel_map)
-    if finding := references.unusable_control(fitter.found[fitter.located], positions[fitter.located]):
+    up = None if control.frame.crs == LOCAL else find_vertical(model).up
+    if finding := references.unusable_control(fitter.found[fitter.located], positions[fitter.located], up):
         return Controlled(model, None, [finding])
 
     fit = fitter.fit(run.options.adjustment)
     report = _control_report(control, fit, marks, source_rows)
     outliers = [index for index, point in enumerate(report.points) if point.status == "outlier"]
+    used = np.flatnonzero(fit.used)
     findings = [
         references.control_outliers(
             [control.names[i] for i in outliers], distances(fit.found, positions)[outliers]
         ),
-        references.control_misfit(fit.noise_m, positions[fit.used]),
+        references.control_misfit(fit.noise_m, positions[used])
+        or references.unchecked_bend(
+            [control.names[i] for i in used], fit.unbent[used], fit.left_out[used], positions[used]
+        ),
     ]
-    if control.frame.crs != LOCAL:  # Local axes may point anywhere.
-        findings.append(
-            references.mirrored_control(fit.found[fit.used], positions[fit.used], find_vertical(fit.model).up)
-        )
     frame = _with_gps(
         FrameReport("control", control.frame.geodetic, control=report), fit.model, control.frame
     )

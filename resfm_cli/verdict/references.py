@@ -13,19 +13,18 @@ from resfm_cli.estimators.control_similarity import (
     without_blunders,
 )
 from resfm_cli.scene.reasons import Finding, Reason
-from resfm_cli.util.arrays import Floats
+from resfm_cli.util.arrays import Bools, Floats
 
 # As shares of the points' spread.
-_DOUBTFUL_MISFIT, _HOPELESS_MISFIT = 0.005, 0.1
+_DOUBTFUL_MISFIT, _UNCHECKED_BEND, _BEND, _HOPELESS_MISFIT = 0.005, 0.015, 0.03, 0.1
 _BETTER = 4.0
 _FOOT_M = 0.3048
 _DOUBTFUL_SCALE = 0.03
 _NAMES_SHOWN = 5
-SWAPPED = "Put easting or longitude first, then northing or latitude."
 
 
-def unusable_control(found: Floats, positions: Floats) -> Finding | None:
-    """`found` are the points where their marks meet in the model, which may be in any frame."""
+def unusable_control(found: Floats, positions: Floats, up: Floats | None) -> Finding | None:
+    """`found` is where the points' marks meet in the model, in any frame. `up` is None if z need not be."""
     if not spans_a_plane(positions):
         problem = (
             f"the {len(found)} whose marks agree in this model lie in a line"
@@ -35,28 +34,13 @@ def unusable_control(found: Floats, positions: Floats) -> Finding | None:
         return _unused(
             problem, "Mark three or more points, not in a line, in two or more placed photos each."
         )
-    misfit, mistakes = (
-        _misfit(found, positions),
-        (
-            (positions[:, [1, 0, 2]], "they fit only with x and y swapped", SWAPPED),
-            (
-                positions * [1, 1, _FOOT_M],
-                "their heights fit only as feet",
-                "Give heights in the unit of x and y.",
-            ),
-            (
-                positions / [1, 1, _FOOT_M],
-                "their heights fit only as metres",
-                "Add +vunits=m to a PROJ string.",
-            ),
-        ),
-    )
-    if misfit > _DOUBTFUL_MISFIT:
-        for variant, problem, remedy in mistakes:
-            # On flat ground, shrinking the heights would only be shrinking their errors.
-            if _misfit(found, variant) < min(misfit / _BETTER, _DOUBTFUL_MISFIT) and _has_relief(found):
-                return _unused(problem, remedy)
     kept = without_blunders(found, positions)
+    if _is_mirrored(found, positions, kept, up):
+        return _unused("they fit only with x and y swapped", "Put easting or longitude first.")
+    if _fit_with_other_heights(found, positions, _FOOT_M):
+        return _unused("their heights fit only as feet", "Give heights in the unit of x and y.")
+    if _fit_with_other_heights(found, positions, 1 / _FOOT_M):
+        return _unused("their heights fit only as metres", "Give feet, or add +vunits=m to a PROJ string.")
     if (misfit := _misfit(found[kept], positions[kept])) > _HOPELESS_MISFIT:
         problem = f"they miss the model by {misfit:.0%} of their spread"
         return _unused(
@@ -87,14 +71,21 @@ def control_misfit(noise_m: float, positions: Floats) -> Finding | None:
     return Finding("doubtful", Reason("control_misfit", message, remedy))
 
 
-def mirrored_control(found: Floats, positions: Floats, up: Floats) -> Finding | None:
-    """Points in a plane fit just as well with x and y swapped, but with the cameras underground."""
-    swapped = positions[:, [1, 0, 2]]
-    given, other = (float((fit_positions(found, each).rotation @ up)[2]) for each in (positions, swapped))
-    if given > -0.5 or other < 0.5 or _misfit(found, swapped) > 2 * _misfit(found, positions) + 1e-3:
+def unchecked_bend(
+    names: Sequence[str], found: Floats, left_out: Floats, positions: Floats
+) -> Finding | None:
+    """Where only one point calls for a large bend, a dome and a mistyped height look alike."""
+    unbent = fit_positions(found, positions).of_points(found)
+    bend_m = np.nan_to_num(np.minimum(distances(unbent, positions), distances(left_out, positions)))
+    if bend_m.max() <= _UNCHECKED_BEND * spread_of(positions):
         return None
-    message = "The control points turn the model upside down, as they would with x and y swapped."
-    return Finding("doubtful", Reason("control_mirrored", message, SWAPPED))
+    message = (
+        f"The model was bent by {bend_m.max():.2g} m to meet {names[bend_m.argmax()]}, "
+        "which the other control points do not confirm."
+    )
+    return Finding(
+        "doubtful", Reason("control_misfit", message, "Check its coordinates, or add a point near it.")
+    )
 
 
 def no_markers(sighted: int) -> Finding:
@@ -127,6 +118,25 @@ def _misfit(found: Floats, positions: Floats) -> float:
     return float(np.sqrt(np.mean(misses**2))) / spread_of(positions)
 
 
-def _has_relief(points: Floats) -> bool:
-    extents = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    return bool(extents[2] > _DOUBTFUL_MISFIT * extents[0])
+def _is_mirrored(found: Floats, positions: Floats, kept: Bools, up: Floats | None) -> bool:
+    """Points near a plane fit about as well with x and y swapped, but put the cameras underground."""
+    if _misfit(found, positions) > max(_BETTER * _misfit(found, positions[:, [1, 0, 2]]), _BEND):
+        return True
+    found, both = found[kept], (positions[kept], positions[kept][:, [1, 0, 2]])
+    given, swapped = (_misfit(found, each) for each in both)
+    if up is None or swapped > np.clip(2 * given, _BEND, _HOPELESS_MISFIT):
+        return False
+    upright, upright_swapped = ((fit_positions(found, each).rotation @ up)[2] for each in both)
+    return bool(upright < -0.5 and upright_swapped > 0.5)
+
+
+def _fit_with_other_heights(found: Floats, positions: Floats, factor: float) -> bool:
+    """It must help with any one point left out, since shrinking the heights also shrinks a mistyped one."""
+    scaled = positions * [1, 1, factor]
+    rests = (np.arange(len(found)) != point for point in range(len(found)))
+    return all(
+        spans_a_plane(positions[rest])
+        and _misfit(found[rest], positions[rest])
+        > max(_BETTER * _misfit(found[rest], scaled[rest]), _DOUBTFUL_MISFIT)
+        for rest in rests
+    )

@@ -139,3 +139,15 @@ def test_the_plain_fit_shows_a_wild_fix_and_needs_gps():
 def test_two_cameras_without_points_get_a_frame():
     model, _ = natural_frame(model_of(ring(2, sweep_deg=40), np.empty((0, 3))).transformed(SCRAMBLE))
     assert np.allclose(model.poses.centres[:, 2], 0, atol=0.1)
+
+
+@pytest.mark.parametrize("gps", [False, True])
+def test_a_model_in_metres_keeps_its_scale(gps):
+    truth = shot("survey")
+    model = with_gps(truth, 1.1 * truth.poses.centres) if gps else truth
+    framed, report = natural_frame(model.transformed(replace(SCRAMBLE, scale=1.0)), "rig")
+    change = Similarity.fit(truth.poses.centres, framed.poses.centres)
+    assert change.scale == pytest.approx(1) and change.rotation[2, 2] > 0.999
+    assert np.abs(np.median(framed.points, axis=0)).max() < 0.1
+    assert (report.source, report.scale_source) == ("gps" if gps else "cameras", "rig")
+    assert not gps or angle_deg(change.rotation) < 0.5

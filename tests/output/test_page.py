@@ -10,7 +10,15 @@ import pytest
 from PIL import Image, ImageOps
 
 from resfm_cli.output.page import Evidence, write_page
-from resfm_cli.output.report import FrameReport, PhotoReport, Reason
+from resfm_cli.output.report import (
+    ControlPointReport,
+    ControlReport,
+    FrameReport,
+    MarkerReport,
+    MarkReport,
+    PhotoReport,
+    Reason,
+)
 from resfm_cli.output.thumbnails import as_shown, thumbnail
 from resfm_cli.scene.photo import Photo, PhotoSet
 from tests.support.browser import Browser, find_chromium
@@ -167,3 +175,27 @@ def test_the_ignored_region_is_shown_upright_even_if_the_network_read_nothing(br
     alpha = "find('#samples canvas').getContext('2d').getImageData({}, 100, 1, 1).data[3]"
     assert [browser.run(alpha.format(x)) > 0 for x in (10, 190, 210, 790)] == [True, True, False, False]
     assert browser.run("(box => box.scrollWidth <= box.clientWidth)(find('#details .scroll'))")
+
+
+def test_the_page_lists_control_points_and_markers(browser, tmp_path):
+    place, nothing = (1.0, 2.0, 3.0), float("nan")
+    points = [
+        ControlPointReport(
+            MARKUP, "used", 4, place, (0.003, 0.004, nothing), None, [MarkReport(MARKUP, 9, 50.2)]
+        ),
+        ControlPointReport("gate", "outlier", 3, place, (3.0, 0.0, 4.0), (3.0, 0.0, 4.0)),
+        ControlPointReport("post", "unlocated", 1, place),
+    ]
+    control = ControlReport(
+        MARKUP, "grid", (512000.0, 5403000.0, 310.0), (1.0, 1.0, 1.0), 0.005, None, points
+    )
+    frame = FrameReport("control", control=control, markers=[MarkerReport("4X4 7", 5, 120.0, 0.6012, False)])
+    report = report_of(model_of(ring(3), CLOUD))
+    report = replace(report, models=[replace(report.models[0], frame=frame)])
+    write_page(report, Evidence([], None, NO_PAIRS, None, None), tmp_path, 1)
+    browser.open(tmp_path / "report.html")
+    used, outlier, unlocated, marker = browser.texts("#measures tbody tr")
+    assert f"{MARKUP}, line 9, by 50 px" in used and "0.005 m" in used and "5.000 m" in outlier
+    assert "Too few marks" in unlocated and "0.6012 m" in marker
+    assert f"{MARKUP}, less the origin (512000, 5403000, 310)" in " ".join(browser.texts("#details"))
+    assert browser.run("document.querySelectorAll('a, img[src=x]').length") == 0 and browser.errors == []

@@ -82,3 +82,8 @@ def test_a_bad_report_is_named(tmp_path, text, message):
 def test_a_missing_report_is_named(tmp_path):
     with pytest.raises(InputError, match="run's folder"):
         read_report(tmp_path)
+
+
+def test_a_report_from_before_scale_sources_has_its_scale_from_its_frame(tmp_path):
+    assert read_text(tmp_path, V1).models[0].frame.scale_source == "gps"
+    assert read_text(tmp_path, V1.replace('"gps"', '"cameras"')).models[0].frame.scale_source == "none"
