@@ -16,8 +16,8 @@ from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Floats
 
 # A bend comes from errors that a photo's observations share, so a mark weighs as much as this share of them.
-# Much more, and single photos turn to follow their marks' noise.
-_MARK_SHARE = 0.03
+# With more than the most, single photos turn to follow their marks' noise.
+_MARK_SHARE, _MOST_MARK_WEIGHT = 0.03, 15.0
 _NO_HEIGHT_M = 1e6
 
 
@@ -40,7 +40,8 @@ class ControlBundle:
             noise_px=float(np.clip(noise_px, 0.3, 1.5)),
         )
         self._free = Model(photo_set, model.poses, model.points[kept], sample)
-        self._positions, self._mark_weight = positions, max(_MARK_SHARE * len(sample) / len(photo_set), 1)
+        self._positions = positions
+        self._mark_weight = float(np.clip(_MARK_SHARE * len(sample) / len(photo_set), 1, _MOST_MARK_WEIGHT))
 
     def adjusted(self, marks: Tracks, used: Bools, noise_m: float = 0.0) -> Trial:
         """With these points held at their positions, or only drawn to them if the survey has this noise."""

@@ -7,7 +7,7 @@ import numpy as np
 from resfm_cli.adjustment.control_bundle import ControlBundle, Trial
 from resfm_cli.adjustment.options import AdjustmentOptions
 from resfm_cli.estimators.control_marks import agreeing_marks, mark_errors_px, meeting_points
-from resfm_cli.estimators.control_similarity import distances, spans_a_plane, without_blunders
+from resfm_cli.estimators.control_similarity import distances, rms, spans_a_plane, without_blunders
 from resfm_cli.estimators.triangulation import triangulate
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.tracks import Tracks
@@ -56,7 +56,10 @@ class ControlFitter:
 
         noise_m = 0.0
         if not self._fits(trial, used):
-            noise_m = float(np.sqrt(np.mean(distances(trial.found, self._positions)[used] ** 2)))
+            # The model follows some points of a rough survey exactly, beside which the others stand out.
+            misses_m = distances(trial.found, self._positions)
+            used = used | (misses_m < _STANDS_OUT * rms(misses_m[used]))
+            noise_m = rms(misses_m[used])
         most = options.final_observations_per_photo
         per_photo = int(np.clip(_FINAL_OBSERVATIONS / len(self._model.photo_set), most / 8, most))
         final = ControlBundle(self._model, self._positions, per_photo, self._seed).adjusted(

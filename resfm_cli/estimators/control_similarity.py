@@ -61,3 +61,7 @@ def without_blunders(found: Floats, positions: Floats) -> Bools:
     limit = max(_GROSS_SHARE * spread_of(positions), _GROSS_TYPICALS * typical[best])
     kept = errors[best] <= limit
     return kept if spans_a_plane(positions[kept]) else np.ones(count, bool)
+
+
+def rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -23,6 +23,7 @@ _LAYOUT = "x y z pixel_x pixel_y photo [name]"
 _MOST_COORDINATE = 1e9
 _STARTS_WITH_NUMBERS = re.compile(r"""["\s]*[-+−.]*\d[\d.,eE+-]*["\s,;]+[-+−.]*\d""")
 _COLUMN_TITLES = re.compile(r"\W*(geo_?x|x|east(ing)?|lon(g|gitude)?)\b\D*", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"^#(N/A|[A-Z/0]+[!?])[,;\t]", re.MULTILINE)  # It would pass for a comment.
 _SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]{1,3}$")
 
 
@@ -47,6 +48,7 @@ class GroundControl:
 def read_control(path: Path) -> GroundControl:
     text = read_text(path, WHAT, MAX_CONTROL_BYTES)
     with reading(path, WHAT, f"It needs a coordinate system, then lines of `{_LAYOUT}`"):
+        require(not _SPREADSHEET_ERROR.search(text), "a line begins with a spreadsheet's error, not a number")
         lines = list(content_lines(text))
         header = LOCAL
         if lines and not (_STARTS_WITH_NUMBERS.match(lines[0][1]) or _COLUMN_TITLES.fullmatch(lines[0][1])):

@@ -8,7 +8,7 @@ import numpy as np
 from resfm_cli.adjustment.ground_control import ControlFit, ControlFitter
 from resfm_cli.context.runtime import Run
 from resfm_cli.estimators.control_marks import agreeing_marks, with_second_marks
-from resfm_cli.estimators.control_similarity import distances, spans_a_plane
+from resfm_cli.estimators.control_similarity import distances, rms, spans_a_plane
 from resfm_cli.estimators.georeference import gps_fixes
 from resfm_cli.formats.control_file import GroundControl
 from resfm_cli.formats.coordinate_systems import LOCAL, SurveyFrame
@@ -127,8 +127,8 @@ def _control_report(
         axes=survey.axes,
         origin=survey.origin,
         unit_m=survey.unit_m,
-        residual_m=_rms(distances(fit.found, control.positions)[fit.used]),
-        left_out_m=_rms(distances(fit.left_out, control.positions)[checked]) if checked.any() else None,
+        residual_m=rms(distances(fit.found, control.positions)[fit.used]),
+        left_out_m=rms(distances(fit.left_out, control.positions)[checked]) if checked.any() else None,
         points=points,
     )
 
@@ -172,7 +172,3 @@ def _notes(frame: FrameReport, report: ControlReport) -> list[str]:
 
 def _offset(values: Floats) -> tuple[float, float, float] | None:
     return tuple(values.tolist()) if np.isfinite(values[0]) else None
-
-
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))

@@ -12,7 +12,7 @@ from resfm_cli.geometry.poses import Similarity
 from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.photo_paths import photo_path
-from resfm_cli.output.report import FrameReport, MarkerReport, ScaleSource
+from resfm_cli.output.report import FrameReport, MarkerReport
 from resfm_cli.pipeline.control_frame import control_frame
 from resfm_cli.pipeline.references import References
 from resfm_cli.scene.markers import Sighting
@@ -27,20 +27,20 @@ _OPEN_FOCAL = 0.05
 
 
 def put_in_frames(
-    mapping: Mapping, references: References, source: Source, run: Run, metres_from: ScaleSource = "none"
+    mapping: Mapping, references: References, source: Source, run: Run
 ) -> tuple[Mapping, list[FrameReport]]:
-    """With a frame for each solution that has not failed. `metres_from` is as for `natural_frame`."""
+    """With a frame for each solution that has not failed."""
     solutions, frames = [], []
     for solution in mapping.solutions:
         if "failed" not in (solution.judgement.verdict, mapping.solutions[0].judgement.verdict):
-            solution, frame = _framed(solution, references, source, run, metres_from)
+            solution, frame = _framed(solution, references, source, run)
             frames.append(frame)
         solutions.append(solution)
     return replace(mapping, solutions=solutions), frames
 
 
 def _framed(
-    solution: Solution, references: References, source: Source, run: Run, metres_from: ScaleSource
+    solution: Solution, references: References, source: Source, run: Run
 ) -> tuple[Solution, FrameReport]:
     model, judgement = solution.model, solution.judgement
     if any(photo.known_pose for photo in model.photo_set.photos):
@@ -61,7 +61,7 @@ def _framed(
             model, frame, finding = _scaled_by_markers(model, markers, references.marker_size_m, run)
             findings.append(finding)
     if frame is None:
-        model, frame = natural_frame(model, metres_from)
+        model, frame = natural_frame(model, "rig" if solution.metric else "none")
     elif judgement.uncertainty and (doubt := np.median(judgement.uncertainty.focal)) > _OPEN_FOCAL:
         run.progress.note(
             f"The photos leave the focal length open by {doubt:.0%}. Lengths along the view, such as heights "

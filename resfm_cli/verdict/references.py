@@ -8,6 +8,7 @@ from resfm_cli.estimators.control_similarity import (
     MIN_POINTS,
     distances,
     fit_positions,
+    rms,
     spans_a_plane,
     spread_of,
     without_blunders,
@@ -80,7 +81,7 @@ def unchecked_bend(
     if bend_m.max() <= _UNCHECKED_BEND * spread_of(positions):
         return None
     message = (
-        f"The model was bent by {bend_m.max():.2g} m to meet {names[bend_m.argmax()]}, "
+        f"The model was bent by {bend_m.max():.2g} m to meet {names[int(bend_m.argmax())]}, "
         "which the other control points do not confirm."
     )
     return Finding(
@@ -115,7 +116,7 @@ def _unused(problem: str, remedy: str) -> Finding:
 def _misfit(found: Floats, positions: Floats) -> float:
     """The RMS distance after a similarity, as a share of the spread."""
     misses = distances(fit_positions(found, positions).of_points(found), positions)
-    return float(np.sqrt(np.mean(misses**2))) / spread_of(positions)
+    return rms(misses) / spread_of(positions)
 
 
 def _is_mirrored(found: Floats, positions: Floats, kept: Bools, up: Floats | None) -> bool:

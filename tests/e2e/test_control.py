@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import resfm_cli
+from resfm_cli.estimators.control_marks import meeting_points
 from resfm_cli.formats.colmap.model_files import read_model
 from resfm_cli.geometry.poses import Similarity
 from tests.support.control_scenes import (
@@ -39,7 +40,9 @@ def test_control_points_set_the_frame_and_exports_keep_it(resfm, town, truth, fi
     done = resfm("reconstruct", town / "images", finished_out, "--control", control, "--strict")
     assert done.code == 0 and "metres, from the control points" in done.stderr
     assert f"P1 in {truth.photo_set.names[marks.image[7]]} (line 9) looks misplaced" in done.stderr
-    assert scale_of(finished_out, truth) == pytest.approx(1, abs=0.005)
+    # Within the scene, since photos this small leave the cameras' distance a per cent open.
+    found = meeting_points(read_model(finished_out), marks_of(truth, 0.7 * POINTS, noise_px=0), len(POINTS))
+    assert Similarity.fit(0.7 * POINTS, found).scale == pytest.approx(1, abs=0.005)
 
     done = resfm("export", finished_out, "splat", "--format", "splat")
     origin = json.loads((tmp_path / "splat" / "frame.json").read_text())["origin"]

@@ -126,6 +126,7 @@ def test_proj_is_kept_off_the_network_and_the_setting_put_back(read, monkeypatch
         (TEXT.replace("512040.5", "512 040.5"), "line 4, more than 5 numbers"),
         (TEXT.replace("512040.5", "inf"), "line 4, 'inf' is not a finite"),
         (TEXT.replace("11 21 b.jpg", "11 21 a.jpg"), "lines 2 and 3 mark one point twice"),
+        (TEXT.replace("512040.5 ", "#REF!\t"), "spreadsheet's error"),
         ("local\n1 2 nan 4 5 a.jpg", "has a height"),
     ],
 )

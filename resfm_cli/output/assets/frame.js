@@ -1,7 +1,7 @@
 // The control points and the markers that gave a model its frame or its scale.
 
 function metres(value) {
-  return fixed(value, value < 0.001 ? 4 : 3, "m");
+  return fixed(value, value < 0.0005 ? 4 : 3, "m");
 }
 
 // The columns from `firstNumber` on are figures.
@@ -16,7 +16,7 @@ function showControl() {
   const states = { used: ["good", "Used"], outlier: ["failed", "Does not fit"], unlocated: ["doubtful", "No two marks agree"] };
   const offset = (axes) => axes == null ? "–" : [
     metres(Math.hypot(...axes.map((value) => value ?? 0))),
-    element("small", {}, axes.map((value) => value?.toFixed(3) ?? "–").join(", ")),
+    element("small", {}, axes.map((value) => value?.toFixed(3).replace("-0.000", "0.000") ?? "–").join(", ")),
   ];
   report.models.forEach(({ frame: { control } }, index) => {
     if (!control) return;
