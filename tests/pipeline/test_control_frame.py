@@ -182,3 +182,12 @@ def test_given_poses_exclude_both_flags(tmp_path):
     for control, size, flag in ((tmp_path, None, "--control"), (None, 0.1, "--marker-size")):
         with pytest.raises(InputError, match=f"--poses keeps .* {flag} would change"):
             References.read(control, size, poses=True)
+
+
+def test_a_model_that_holds_no_marked_photo_gets_no_frame(truth, tmp_path):
+    names = [f"elsewhere-{name}" for name in truth.photo_set.names]
+    control = read_control(write_control(tmp_path / "gcp.txt", UTM, FLAT, marks_of(truth, FLAT), names))
+    _, frame, (finding,) = control_frame(
+        truth, control, truth.photo_set, Run(Options(), 0, 1, None, Clock(None))
+    )
+    assert frame is None and "only 0 have marks" in finding.reason.message
