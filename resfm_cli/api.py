@@ -59,6 +59,8 @@ def reconstruct(
     device: str | None = None,
     pairs: str | None = None,
     masks: StrPath | None = None,
+    control: StrPath | None = None,
+    marker_size: float | None = None,
     cluster: str | None = None,
     min_registered: float = 0.0,
     strict: bool = False,
@@ -82,6 +84,7 @@ def reconstruct(
         from resfm_cli.frontend.sources import Request
         from resfm_cli.frontend.stored_photos import CameraFlags
         from resfm_cli.pipeline.reconstruction import Job, run_reconstruction
+        from resfm_cli.pipeline.references import References
 
         flags = CameraFlags.read(optional_path(intrinsics), focal, camera_model, cameras)
         request = Request(
@@ -100,6 +103,7 @@ def reconstruct(
             seed=seed,
             threads=threads,
             min_registered=min_registered,
+            references=References.read(optional_path(control), marker_size),
         )
         report = run_reconstruction(job, network, progress or SILENT)
     reasons = " ".join(f"{each.message} {each.remedy}".strip() for each in report.reasons)

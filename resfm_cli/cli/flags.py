@@ -45,6 +45,8 @@ _FLAGS = {
     "device": _flag(DeviceName, None, "Where the network and the matching run.", "auto"),
     "pairs": _flag(PairChoice, None, "Which pairs of photos to match.", "auto"),
     "masks": _flag(Path, "DIR", "Masks named x.jpg.png or x.png; black is ignored."),
+    "control": _flag(Path, "FILE", "Ground control points, as in OpenDroneMap's gcp_list.txt."),
+    "marker_size": _flag(float, "METRES", "The black square's side, of ArUco or AprilTag markers in view."),
     "cluster": _flag(str, "ADDRESS", "A Dask scheduler to extract and match on."),
     "min_registered": _flag(
         float, "SHARE", "Exit 1 when the largest model holds a smaller share of the photos."

@@ -1,11 +1,13 @@
 """Find a run's model and photos, and export them."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from resfm_cli.formats.colmap.model_files import read_model
 from resfm_cli.output.exports.destination import refuse_inside
 from resfm_cli.output.exports.export import ExportResult, export_model
+from resfm_cli.output.frame_facts import frame_facts
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import read_report
 from resfm_cli.util.progress import Progress
@@ -21,7 +23,7 @@ def export_run(
     threads: int,
     progress: Progress,
 ) -> ExportResult:
-    model = read_model(out)
+    model, frame = read_model(out), None
     # A further model, OUT/sparse/1, has its report two folders up.
     for folder in (out, out.absolute().parent.parent):
         if (folder / "report.json").is_file():
@@ -31,10 +33,17 @@ def export_run(
             _refuse_among_clips(dest if format == "ply" else dest / "images", report)
             images = images or (Path(report.images) if report.images else None)
             masks = masks or (Path(report.masks) if report.masks else None)
+            path = "sparse/0" if folder == out else f"sparse/{out.absolute().name}"
+            same = (each for each in report.models if (each.path, each.points) == (path, len(model.points)))
+            frame = next((each.frame for each in same), None)
             break
     if (images is None or not images.is_dir()) and (out / "images").is_dir():
         images = out / "images"
-    return export_model(model, images, masks, dest, format, threads=threads, progress=progress)
+    result = export_model(model, images, masks, dest, format, threads=threads, progress=progress, frame=frame)
+    if frame and frame.scale_source not in ("none", "gps"):
+        facts = dict(frame_facts(frame))
+        result = replace(result, notes=[*result.notes, f"Frame: {facts['frame']}. Scale: {facts['scale']}."])
+    return result
 
 
 def _refuse_among_clips(place: Path, report: Report) -> None:

@@ -1,7 +1,7 @@
 """The stages of a reconstruction, in order."""
 
 from contextlib import closing
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +15,14 @@ from resfm_cli.frontend.rigs import folders_as_rig
 from resfm_cli.frontend.sources import Request, Source, load_source
 from resfm_cli.mapper.rigs import moves_as_one
 from resfm_cli.mapper.solution import Mapping
-from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.page import Evidence, write_page
 from resfm_cli.output.page_data import plan_thumbnails
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import write_report
 from resfm_cli.output.rig_numbering import with_rig_numbering
 from resfm_cli.photos.colors import color_points, plan_colors
+from resfm_cli.pipeline.framing import put_in_frames
+from resfm_cli.pipeline.references import References
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
 from resfm_cli.pipeline.run_folder import RunFolder
 from resfm_cli.pipeline.turned_photos import map_with_checked_turns
@@ -44,6 +45,7 @@ class Job:
     seed: int
     threads: int
     min_registered: float
+    references: References = field(default_factory=References)
 
 
 def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Report:
@@ -60,14 +62,15 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
         try:
             source = load_source(job.request, job.out, run)
             report = replace(report, photo_count=name_count(source.photo_set))
+            job.references.check_source(source, clock)
             _plan_prefetch(source, prefetcher)
 
             source, mapping = map_with_checked_turns(source, run, network)
+            mapping, frames = put_in_frames(mapping, job.references, source, run)
             verdict, reasons, accepted = run_verdict(source, mapping, job.min_registered)
 
             clock.start("writing")
-            framed = [natural_frame(solution.model) for solution in accepted]
-            models = [_colored(model, source, run) for model, _ in framed]
+            models = [_colored(solution.model, source, run) for solution in accepted]
             models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
             models = [with_rig_numbering(model) if model.photo_set.has_rig else model for model in models]
             for note in mapping.notes + _rig_hint(source, mapping) + folder.publish_models(models):
@@ -78,9 +81,7 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
                 verdict=verdict,
                 reasons=reasons,
                 registered=name_count(models[0].photo_set) if models else 0,
-                models=[
-                    model_report(number, accepted[number], frame) for number, (_, frame) in enumerate(framed)
-                ],
+                models=[model_report(number, each, frames[number]) for number, each in enumerate(accepted)],
                 photos=photo_reports(source, mapping, accepted, reasons),
             )
             evidence = _page_evidence(models, source, mapping)
@@ -100,6 +101,7 @@ def _check_before_work(job: Job, network: Estimator) -> None:
         raise InputError(
             f"{job.out} is the photo folder, which resfm never writes to. Name another folder for the result."
         )
+    job.references.check_request(job.request, job.out)
     options = job.options.network
     shipped_weights = not options.weights and options.weights_file.is_file()
     if options.device not in ("auto", "cpu") or not shipped_weights:

@@ -37,6 +37,9 @@ def test_a_rig_file_goes_through_tracks_to_a_model_that_pycolmap_opens(scene, tm
     )
     images = {name: image for name, image in images_of(model).items() if name in truth}
     assert images["left/3.png"].frame_id == images["right/3.png"].frame_id
+    baseline = images["left/3.png"].projection_center() - images["right/3.png"].projection_center()
+    assert sum(baseline**2) ** 0.5 == pytest.approx(STEREO_BASELINE, rel=1e-4)
+    assert report.models[0].frame.scale_source == "rig"
     model.update_point_3d_errors()
     assert model.compute_mean_reprojection_error() < 0.4
     assert resfm_cli.evaluate(tmp_path / "out", scene / "gt").rotation_mean_deg < 0.3

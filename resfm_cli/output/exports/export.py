@@ -7,11 +7,13 @@ from typing import Literal, get_args
 import numpy as np
 
 from resfm_cli.output.exports.destination import Destination, refuse_inside
+from resfm_cli.output.exports.frame_file import frame_files
 from resfm_cli.output.exports.layouts import LAYOUTS
 from resfm_cli.output.exports.names import safe_stems
 from resfm_cli.output.exports.photo_files import PhotoFiles, find_sources, write_photos
 from resfm_cli.output.exports.ply import save_cloud
 from resfm_cli.output.exports.undistortion import undistorted_model
+from resfm_cli.output.report import FrameReport
 from resfm_cli.output.shell import command_line
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import PhotoSet
@@ -41,6 +43,7 @@ def export_model(
     *,
     threads: int = 1,
     progress: Progress = SILENT,
+    frame: FrameReport | None = None,
 ) -> ExportResult:
     """Write `model` to `dest`. An earlier export there is replaced; no other file is touched."""
     if format not in FORMATS:
@@ -56,7 +59,14 @@ def export_model(
         if images is None:
             raise InputError(f"The {format} export needs the photos: name their folder with --images.")
         return _export_folder(
-            model, images, masks, Destination(dest, inputs), format, threads=threads, progress=progress
+            model,
+            images,
+            masks,
+            Destination(dest, inputs),
+            format,
+            threads=threads,
+            progress=progress,
+            extras=frame_files(frame),
         )
     except OSError as error:
         reason = error.strerror or error
@@ -72,18 +82,21 @@ def _export_folder(
     *,
     threads: int,
     progress: Progress,
+    extras: dict[str, bytes],
 ) -> ExportResult:
     layout, single = LAYOUTS[format], _without_copies(original)
     sources = find_sources(single.photo_set, images, masks, threads)
     masked = sum(source.masked for source in sources)
     stems = safe_stems(single.photo_set.names)
     files = [PhotoFiles.named(stem, layout, masked > 0) for stem in stems]
-    planned = [*layout.model_files, *(path for photo in files for path in photo.paths)]
+    planned = [*layout.model_files, *extras, *(path for photo in files for path in photo.paths)]
     destination.check(planned, layout.shadowing_files)
 
     model = _renamed(undistorted_model(single), [photo.name for photo in files])
     with destination.staging() as folder:
         layout.write_model(model, folder, [photo.masks.get(1) for photo in files])
+        for name, content in extras.items():
+            (folder / name).write_bytes(content)
         progress.start("Undistorting photos", len(files))
         write_photos(sources, model.photo_set, files, folder, threads, progress)
 
