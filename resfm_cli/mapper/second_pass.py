@@ -33,6 +33,7 @@ _DISPUTED = Reason(
     "Some photos were placed only by generous matching, and some of those matches contradict the model.",
     "Look for a fold in the report, and add photos in the gaps.",
 )
+_MUCH_LARGER = 1.5  # So many more photos are worth a doubt.
 _AS_GOOD = 0.95  # A ratio of support.
 
 
@@ -157,7 +158,8 @@ def _is_better(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalM
     good, was_good = (each.judgement.verdict == "good" for each in (after, before))
     if was_good and not (agree(after.model, before.model) or len(after.images) >= 2 * len(before.images)):
         return False
-    if not good and was_good and len(before.images) >= len(scene.photo_set) / 2:
+    much_larger = len(after.images) >= _MUCH_LARGER * len(before.images)
+    if not (good or much_larger) and was_good and len(before.images) >= len(scene.photo_set) / 2:
         return False
     if len(after.images) <= len(before.images) and (was_good or not good):
         return False

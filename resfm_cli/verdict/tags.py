@@ -10,7 +10,7 @@ from resfm_cli.verdict.uncertainty import OPEN_LENS_REMEDY
 
 _FAR_LOG_FOCAL = np.log(1.25)
 _SURE_FOCAL = 0.05  # Tags are often wrong, so photos that fix the focal length this well overrule them.
-_LONGEST_FOCAL = 8.0  # In long sides.
+_SHORTEST_FOCAL, _LONGEST_FOCAL = 0.25, 8.0  # In long sides.
 _BEND_SHARE, _BEND_SIGMAS = 0.05, 2.0
 _LEVEL_DRIFT_M, _HEIGHT_DRIFT_M = 8.0, 4.0  # A phone's fixes wander this far by themselves.
 
@@ -33,10 +33,12 @@ def focal_disagreement(model: Model, uncertainty: Uncertainty) -> Finding | None
 
 
 def runaway_focal(model: Model, uncertainty: Uncertainty) -> Finding | None:
-    """Where the motion leaves it open, any misfit drives the focal length towards infinity."""
+    """Where the motion leaves it open, any misfit drives the focal length towards infinity, or zero."""
     cameras, index = model.photo_set.cameras, model.photo_set.camera_index
-    long = np.array([each.focal_px > _LONGEST_FOCAL * each.long_side for each in cameras])[index]
-    if np.mean(long & (uncertainty.focal > _SURE_FOCAL)) < 0.5:
+    focal = np.array([each.focal_px / each.long_side for each in cameras])[index]
+    fisheye = np.array([each.fisheye for each in cameras])[index]
+    absurd = (focal > _LONGEST_FOCAL) | ((focal < _SHORTEST_FOCAL) & ~fisheye)
+    if np.mean(absurd & (uncertainty.focal > _SURE_FOCAL)) < 0.5:
         return None
     focal_px = np.median(model.photo_set.focal_px)
     message = f"The focal length ran off to {focal_px:.0f} px, and the photos do not settle it."

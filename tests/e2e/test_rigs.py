@@ -1,9 +1,11 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 
 import resfm_cli
+from resfm_cli.geometry.poses import Similarity
 from resfm_cli.util.native import pycolmap
 from tests.support.hard_scenes import STEREO_BASELINE, stereo_orbit
 from tests.support.runs import images_of, opened
@@ -43,5 +45,7 @@ def test_a_rig_file_goes_through_tracks_to_a_model_that_pycolmap_opens(scene, tm
     model.update_point_3d_errors()
     assert model.compute_mean_reprojection_error() < 0.4
     assert resfm_cli.evaluate(tmp_path / "out", scene / "gt").rotation_mean_deg < 0.3
+    centres = (np.array([each[name].projection_center() for name in images]) for each in (images, truth))
+    assert Similarity.fit(*centres).scale == pytest.approx(1, abs=0.01)
     resfm_cli.export(tmp_path / "out", tmp_path / "splat", format="splat", threads=1)
     assert opened(tmp_path / "splat").num_images() >= 9

@@ -102,6 +102,13 @@ def test_a_good_model_is_not_given_up_for_another_or_a_doubtful_one():
         assert better_mapping(new, mapping(range(9)), scene(), MAPPER) is None
 
 
+def test_a_doubtful_model_of_far_more_photos_wins_if_it_bears_the_good_one_out():
+    assert (
+        said(better_mapping(mapping(range(10), "weak_link"), mapping(range(6)), scene(), MAPPER))[0]
+        == "doubtful"
+    )
+
+
 def test_a_model_of_photos_that_the_first_pass_never_matched_does_not_win():
     first_pass = scene(lambda pair: pair.second < 4)
     assert better_mapping(mapping(range(4, 10)), mapping(range(4)), first_pass, MAPPER) is None
