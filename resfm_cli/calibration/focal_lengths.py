@@ -8,7 +8,8 @@ import poselib
 from resfm_cli.calibration.focal_likelihood import chi_squared, fundamental_covariance
 from resfm_cli.estimators.relative_pose import fit_relative_pose
 from resfm_cli.geometry.epipolar import homogeneous, sampson_errors
-from resfm_cli.scene.camera import FocalSource
+from resfm_cli.geometry.sphere import densest_view
+from resfm_cli.scene.camera import Camera, FocalSource
 from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Floats, Ints, rank_within, spaced_indices
@@ -122,10 +123,10 @@ def _search_pinholes(
 def _fundamental(photo_set: PhotoSet, matches: Matches, pair: PairMatches) -> _PairFit:
     cameras = photo_set.camera_of(pair.first), photo_set.camera_of(pair.second)
     sample = pair._replace(keypoints=pair.keypoints.take(spaced_indices(len(pair.keypoints), _SAMPLE), 0))
-    first, second = (
-        camera.normalise(xy) * camera.focal_px / camera.long_side
-        for camera, xy in zip(cameras, matches.pixels(sample), strict=True)
-    )
+    first, second = map(_on_plane, cameras, matches.pixels(sample))
+    if any(camera.spherical for camera in cameras):
+        seen = np.isfinite(first + second).all(axis=1)
+        first, second = first[seen], second[seen]
     error = _MAX_ERROR_PX * photo_set.pixel_scale[pair.first] / cameras[0].long_side
     ransac = {"max_epipolar_error": error, "max_reproj_error": 2 * error, "min_iterations": 20}
     refinement = {"loss_scale": error / 2, "max_iterations": 10}
@@ -138,6 +139,14 @@ def _fundamental(photo_set: PhotoSet, matches: Matches, pair: PairMatches) -> _P
     off_plane = fit["num_inliers"] - plane["num_inliers"]
     usable = off_plane > max(0.15 * fit["num_inliers"], 8) and np.isfinite(fundamental).all()
     return _PairFit(fundamental, min(off_plane / 60, 1.0) if usable else 0.0, first, second)
+
+
+def _on_plane(camera: Camera, xy: Floats) -> Floats:
+    """In long sides. A panorama stands in as a pinhole that faces the matches, with NaN for those outside."""
+    if not camera.spherical:
+        return camera.normalise(xy) * camera.focal_px / camera.long_side
+    rays = camera.rays(xy) @ densest_view(camera.rays(xy)).T
+    return rays[:, :2] / np.where(rays[:, 2:] > 0.3, rays[:, 2:], np.nan) * camera.focal_px / camera.long_side
 
 
 def _inequality(fundamental: Floats, focal: Floats) -> Floats:

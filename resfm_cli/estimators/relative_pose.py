@@ -44,22 +44,15 @@ def fit_relative_pose(
     )
     pixel = float(np.mean(photo_set.pixel_scale[images] / photo_set.focal_px[images]))
     tight = max_error_px / 2 * pixel
+    all_round = any(photo_set.camera_of(image).spherical for image in images)
     # PoseLib takes points on the plane z = 1, so it gets rays that look ahead. The pose then judges all.
-    ahead = np.flatnonzero((first[:, 2] > _MIN_AHEAD) & (second[:, 2] > _MIN_AHEAD))
-    if len(ahead) < 5:
+    ahead = (first[:, 2] > _MIN_AHEAD) & (second[:, 2] > _MIN_AHEAD)
+    usable = np.flatnonzero(first.any(axis=1) & second.any(axis=1) if all_round else ahead)
+    sample = usable[spaced_indices(len(usable), _SAMPLE)]
+    solve = pose_from_rays if all_round else _pose_from_planes
+    if len(sample) < 5 or (pose := solve(first[sample], second[sample], tight, seed, start)) is None:
         return RelativePose(np.eye(3), np.zeros(3), np.full(len(first), np.inf), 0.0)
-    sample = ahead[spaced_indices(len(ahead), _SAMPLE)]
-    arguments = [rays[sample, :2] / rays[sample, 2:] for rays in (first, second)]
-    if start is None:
-        ransac = {"max_epipolar_error": tight, "min_iterations": 15, "max_iterations": 300, "seed": seed}
-        refinement = {"loss_scale": tight / 2, "max_iterations": 10}
-        pose, _ = poselib.estimate_relative_pose(*arguments, _UNIT_CAMERA, _UNIT_CAMERA, ransac, refinement)
-    else:
-        pose = poselib.CameraPose()
-        pose.R, pose.t = start, -start @ fit_baseline(first[sample], second[sample] @ start, 4 * tight)
-        refinement = {"loss_scale": tight, "max_iterations": 15}
-        pose, _ = poselib.refine_relative_pose(*arguments, pose, _UNIT_CAMERA, _UNIT_CAMERA, refinement)
-    rotation, baseline = np.nan_to_num(pose.R), unit(np.nan_to_num(-pose.R.T @ pose.t))
+    rotation, baseline = np.nan_to_num(pose[0]), unit(np.nan_to_num(-pose[0].T @ pose[1]))
     errors_px = ray_errors(first, second @ rotation, baseline) / pixel
     errors_px[~(first.any(axis=1) & second.any(axis=1))] = np.inf
     if not baseline.any():
@@ -72,6 +65,46 @@ def fit_relative_pose(
         # Any baseline fits such a pair, and lets the rotation drift.
         rotation, errors_px = rotation_only, length(first - second @ rotation_only) / np.sqrt(2) / pixel
     return RelativePose(rotation, baseline, errors_px, motion / pixel)
+
+
+def _pose_from_planes(
+    first: Floats, second: Floats, max_error: float, seed: int, start: Floats | None
+) -> tuple[Floats, Floats]:
+    arguments = [rays[:, :2] / rays[:, 2:] for rays in (first, second)]
+    if start is None:
+        ransac = {"max_epipolar_error": max_error, "min_iterations": 15, "max_iterations": 300, "seed": seed}
+        refinement = {"loss_scale": max_error / 2, "max_iterations": 10}
+        pose, _ = poselib.estimate_relative_pose(*arguments, _UNIT_CAMERA, _UNIT_CAMERA, ransac, refinement)
+    else:
+        pose = poselib.CameraPose()
+        pose.R, pose.t = start, -start @ fit_baseline(first, second @ start, 4 * max_error)
+        refinement = {"loss_scale": max_error, "max_iterations": 15}
+        pose, _ = poselib.refine_relative_pose(*arguments, pose, _UNIT_CAMERA, _UNIT_CAMERA, refinement)
+    return pose.R, pose.t
+
+
+def pose_from_rays(
+    first: Floats, second: Floats, max_error: float, seed: int, start: Floats | None = None
+) -> tuple[Floats, Floats] | None:
+    """R and t from unit rays in any direction, by COLMAP's solver. `max_error` is in radians."""
+    from resfm_cli.util.native import pycolmap
+
+    if start is None:
+        ransac = {"max_error": max_error, "min_num_trials": 15, "max_num_trials": 300, "random_seed": seed}
+        if not (found := pycolmap.estimate_relative_pose(first, second, ransac)):
+            return None
+        pose = found["cam2_from_cam1"]
+    else:
+        baseline = fit_baseline(first, second @ start, 4 * max_error)
+        pose = pycolmap.Rigid3d(pycolmap.Rotation3d(start), -start @ baseline)
+    # Its refinement has no robust loss, so the limit shrinks instead.
+    for slack in (1,) if start is None else (8, 3, 1):
+        rotation = pose.rotation.matrix()
+        errors = ray_errors(first, second @ rotation, unit(-pose.translation @ rotation))
+        inlier = errors <= max(slack * max_error, (start is not None) * np.median(errors))
+        if inlier.sum() > 5 and (found := pycolmap.refine_relative_pose(pose, first, second, inlier)):
+            pose = found["cam2_from_cam1"]
+    return pose.rotation.matrix(), pose.translation
 
 
 def fit_pure_rotation(first: Floats, second: Floats) -> tuple[Floats, float]:

@@ -19,7 +19,6 @@ _LATER_MODELS = {
     "SIMPLE_FISHEYE": (14, 3),
     "FISHEYE": (15, 4),
     "EUCM": (16, 6),
-    "EQUIRECTANGULAR": (17, 2),
 }
 _MODELS = {name: (model.id, model.param_count) for name, model in CAMERA_MODELS.items()} | _LATER_MODELS
 _MODELS_BY_ID = {number: (name, param_count) for name, (number, param_count) in _MODELS.items()}
@@ -34,7 +33,7 @@ class UnsupportedCamera(Camera):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(f"Cannot work with this model: {_unsupported(self.model)}. Undistort it first.")
 
-    normalise = rays = project = with_focal = _refuse
+    normalise = rays = project = residuals_px = with_focal = _refuse
     focal_xy = principal_point = distortion = property(_refuse)
 
 

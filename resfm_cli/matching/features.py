@@ -1,6 +1,7 @@
 """SIFT keypoints with RootSIFT descriptors of 7 bits."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from resfm_cli.matching.options import FeatureOptions
 from resfm_cli.matching.search.cells import CELL_COUNT, nearest_cells
 from resfm_cli.matching.search.layout import STORED_BLOCK, Layout
+from resfm_cli.scene.camera import Camera
 from resfm_cli.util.arrays import Arrays, Bools, Bytes, Floats
 
 # Seven bits keep the sum of two products inside the 16 that AVX2's byte multiply has.
@@ -15,6 +17,7 @@ DESCRIPTOR_NORM, DESCRIPTOR_MAX = 256, 127
 _HALVES = np.eye(2, dtype=np.float32)[np.arange(128) // 2 % 2]  # As that multiply pairs the bytes.
 _SMALL_PHOTO_PIXELS = 500_000
 _FEW_FEATURES = 1500
+PANORAMA_FACTOR = 2  # A 360° photo gets this many times the width and the features of another.
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,23 @@ def detect_features(
         descriptors=descriptors,
         cell=nearest_cells(descriptors, 1)[:, 0].astype(np.uint8),
     )
+
+
+def detect_panorama_features(
+    grey: Bytes, mask: Bools | None, size: tuple[int, int], options: FeatureOptions
+) -> Features:
+    """The same for a 360° photo. A keypoint's size is in the pixels of the horizon."""
+    from resfm_cli.matching.sphere_charts import charts_of
+
+    camera, parts = Camera.panorama(*size), []
+    for chart, picture, usable in charts_of(grey, mask):
+        most = math.ceil(PANORAMA_FACTOR * options.max_features * chart.share)
+        found = detect_features(picture, usable, chart.size, replace(options, max_features=most))
+        keypoints = chart.on_sphere(np.hstack([found.xy, found.shape]).astype(np.float64))
+        xy = keypoints[:, :2] * camera.focal_xy + camera.principal_point
+        shape = keypoints[:, 2:] * (camera.focal_px, 1)
+        parts.append((xy.astype(np.float32), shape.astype(np.float32), found.descriptors, found.cell))
+    return Features(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def root_sift(descriptors: Floats) -> Bytes:

@@ -4,9 +4,10 @@ Among a few candidates on the epipolar line no ratio test is needed, so repeated
 too. Things that only look alike grow as well, so their number proves nothing.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from resfm_cli.geometry.epipolar import homogeneous, sampson_errors
 from resfm_cli.matching.features import DESCRIPTOR_NORM, Features
 from resfm_cli.util.arrays import Floats, Ints, apply, length, rank_within
 
@@ -18,9 +19,16 @@ _MAX_TURN, _MAX_LOG_SCALE = np.radians(30), np.log(1.6)
 
 
 def spread_matches(
-    seeds: Ints, features: tuple[Features, Features], fundamental: Floats, max_error_px: float, long_side: int
+    seeds: Ints,
+    features: tuple[Features, Features],
+    errors_px: Callable[[Ints, Ints], Floats],
+    max_error_px: float,
+    long_side: int,
 ) -> Ints:
-    """The seeds and the matches that they lead to, with each keypoint used once."""
+    """The seeds and the matches that they lead to, with each keypoint used once.
+
+    `errors_px` says how far keypoints of the first photo and of the second are from their epipolar lines.
+    """
     from scipy.spatial import cKDTree
 
     first, second = features
@@ -38,10 +46,7 @@ def spread_matches(
     )
     query, found, affine = query[row], candidates[row, column], affine[row]
 
-    on_line = (
-        sampson_errors(fundamental, homogeneous(first.xy[query]), homogeneous(second.xy[found]))
-        < max_error_px
-    )
+    on_line = errors_px(query, found) < max_error_px
     alike = on_line & _shapes_agree(first.shape[query], second.shape[found], affine)
     query, found = query[alike], found[alike]
     distance = length(first.descriptors[query].astype(np.float32) - second.descriptors[found])

@@ -1,19 +1,19 @@
 """Which of a pair's matches fit one epipolar geometry."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import poselib
 
-from resfm_cli.geometry.epipolar import homogeneous, sampson_errors
 from resfm_cli.matching.coherence import coherent
 from resfm_cli.matching.features import Features
 from resfm_cli.matching.guided import spread_matches
 from resfm_cli.matching.options import MatchOptions
+from resfm_cli.matching.two_views import FlatViews, conformal, straightens, two_views
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import REFERENCE_LONG_SIDE
 from resfm_cli.util.arrays import Bytes, Floats, Ints, length, spaced_indices
+
+__all__ = ["Verified", "straightens", "verify_matches"]
 
 _SAMPLE, _GUIDED_SAMPLE = 160, 600  # A loose ratio leaves the true matches further apart.
 _MIN_COHERENT = 8
@@ -29,11 +29,6 @@ class Verified(NamedTuple):
     staying: Bytes = np.zeros((2, 1), np.uint8)  # For each photo, a bit for each keypoint that hardly moves.
     strays: Ints = _NONE  # Matches that hardly move, and do not fit the motion of the others.
     tentative: Ints = _NONE  # Guided matches of a pair that failed. Only a model can vouch for them.
-
-
-def straightens(camera: Camera) -> bool:
-    """Whether verification depends on this camera's parameters."""
-    return camera.fisheye or any(camera.distortion)
 
 
 def verify_matches(
@@ -52,29 +47,26 @@ def verify_matches(
     flags = np.zeros((2, max(map(len, features))), bool)
     flags[[0, 1], matches.compress(near, 0)] = True
     staying = np.packbits(flags, axis=1)
-    sample = _coherent_sample(matches, np.flatnonzero(moving), features, long_side, options.guided)
+    sample = _coherent_sample(matches, np.flatnonzero(moving), features, cameras, options.guided)
     if len(sample) < _MIN_COHERENT:
         return Verified(_NONE, still, staying)
 
-    first, second = map(_straight, xy, cameras)
+    views = two_views(cameras)
+    first, second = (views.points(side, xy[side]) for side in (0, 1))
     max_error = options.max_error_px * pixel_scale
     if any(camera.fisheye and not camera.fixed for camera in cameras):
         max_error *= 3  # Lines are only roughly straight until the focal length is known.
-    fundamental = _fundamental(first[sample], second[sample], max_error)
-    errors = sampson_errors(fundamental, homogeneous(first), homogeneous(second))
+    matrix = views.fit(first[sample], second[sample], max_error)
+    errors = views.errors_px(matrix, first, second)
     fits = (errors < max_error) & moving
-    if not fundamental.any() or fits[sample].sum() < _MIN_COHERENT:
+    if not matrix.any() or fits[sample].sum() < _MIN_COHERENT:
         return Verified(_NONE, still, staying)
     strays = matches.compress((errors > max_error) & near, 0)
     # Wrong matches that some line would catch.
     by_chance = int(10 * max_error / long_side * (moving.sum() - fits.sum()))
     verified, grown = matches.compress(fits, 0), _NONE
     if options.guided:
-        here, there = (
-            replace(each, xy=_straight(each.xy, camera))
-            for each, camera in zip(features, cameras, strict=True)
-        )
-        grown = _grown(matches[sample[fits[sample]]], (here, there), fundamental, max_error, long_side)
+        grown = _grown(matches[sample[fits[sample]]], features, views, matrix, max_error)
     if len(verified) < options.min_matches + by_chance:
         return Verified(
             _NONE, still, staying, tentative=grown if len(grown) >= 2 * options.min_matches else _NONE
@@ -83,37 +75,37 @@ def verify_matches(
 
 
 def _coherent_sample(
-    matches: Ints, rows: Ints, features: tuple[Features, Features], long_side: int, wide: bool
+    matches: Ints, rows: Ints, features: tuple[Features, Features], cameras: tuple[Camera, Camera], wide: bool
 ) -> Ints:
     rows = rows[spaced_indices(len(rows), _GUIDED_SAMPLE if wide else _SAMPLE)]
-    xy = [features[side].xy.take(matches[rows, side], 0) for side in (0, 1)]
-    shapes = [features[side].shape.take(matches[rows, side], 0) for side in (0, 1)]
-    return rows[coherent(xy, shapes, long_side, 2 if wide else 1)]
-
-
-def _fundamental(first: Floats, second: Floats, max_error_px: float) -> Floats:
-    """Solves x₂ᵀ·F·x₁ = 0 by the seven-point method in LO-RANSAC."""
-    ransac = {"max_epipolar_error": max_error_px / 2, "min_iterations": 30, "max_iterations": 300}
-    return poselib.estimate_fundamental(first, second, ransac, {"max_iterations": 5})[0]
+    xy, shapes = zip(
+        *(
+            conformal(camera, each.xy.take(keypoints, 0), each.shape.take(keypoints, 0))
+            for camera, each, keypoints in zip(cameras, features, matches[rows].T, strict=True)
+        ),
+        strict=True,
+    )
+    long_side = max(camera.long_side for camera in cameras)
+    return rows[coherent(list(xy), list(shapes), long_side, 2 if wide else 1)]
 
 
 def _grown(
-    seeds: Ints, features: tuple[Features, Features], fundamental: Floats, max_error_px: float, long_side: int
+    seeds: Ints, features: tuple[Features, Features], views: FlatViews, matrix: Floats, max_error_px: float
 ) -> Ints:
+    charted = views.charted(0, features[0]), views.charted(1, features[1])
+    first, second = (views.points(side, features[side].xy) for side in (0, 1))
+    long_side = max(camera.long_side for camera in views.cameras)
+
+    def errors_px(here: Ints, there: Ints) -> Floats:
+        return views.errors_px(matrix, first[here], second[there])
+
     for _ in range(_GUIDED_ROUNDS):
         before = len(seeds)
-        seeds = spread_matches(seeds, features, fundamental, max_error_px, long_side)
-        first, second = (features[side].xy[seeds[:, side]].astype(np.float64) for side in (0, 1))
-        sample = spaced_indices(len(seeds), 2 * _SAMPLE)
-        fundamental = _fundamental(first[sample], second[sample], max_error_px)
-        fits = sampson_errors(fundamental, homogeneous(first), homogeneous(second)) < max_error_px / 2
-        seeds = seeds[fits & (length(first - second) > _STILL_PX)]
+        seeds = spread_matches(seeds, charted, errors_px, max_error_px, long_side)
+        sample = seeds[spaced_indices(len(seeds), 2 * _SAMPLE)]
+        matrix = views.fit(first[sample[:, 0]], second[sample[:, 1]], max_error_px)
+        moving = length(charted[0].xy[seeds[:, 0]] - charted[1].xy[seeds[:, 1]]) > _STILL_PX
+        seeds = seeds[(errors_px(*seeds.T) < max_error_px / 2) & moving]
         if len(seeds) < max(1.15 * before, _MIN_COHERENT):
             break
     return seeds[np.argsort(seeds[:, 0])]
-
-
-def _straight(xy: Floats, camera: Camera) -> Floats:
-    if not straightens(camera):
-        return xy.astype(np.float64)
-    return np.nan_to_num(camera.normalise(xy) * camera.focal_px, nan=1e9)

@@ -5,7 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from resfm_cli.util.arrays import Floats, unit
+from resfm_cli.geometry.sphere import angles_of, facing, rays_at
+from resfm_cli.util.arrays import Floats, apply, unit
 
 
 class CameraModel(NamedTuple):
@@ -18,7 +19,11 @@ class CameraModel(NamedTuple):
         return self.focal_count + 2 + len(self.distortion_terms)
 
 
-# The models that every reader of COLMAP's files knows.
+PANORAMA_MODEL = "EQUIRECTANGULAR"
+# Further below a panorama's horizon is whoever holds the camera, or its tripod.
+PHOTOGRAPHER_LATITUDE = np.radians(60)
+
+# But for the last, the models that every reader of COLMAP's files knows.
 CAMERA_MODELS = {
     "SIMPLE_PINHOLE": CameraModel(0, 1),
     "PINHOLE": CameraModel(1, 2),
@@ -31,6 +36,7 @@ CAMERA_MODELS = {
     "SIMPLE_RADIAL_FISHEYE": CameraModel(8, 1, ("k1",)),
     "RADIAL_FISHEYE": CameraModel(9, 1, ("k1", "k2")),
     "THIN_PRISM_FISHEYE": CameraModel(10, 2, ("k1", "k2", "p1", "p2", "k3", "k4", "sx1", "sy1")),
+    PANORAMA_MODEL: CameraModel(17, 0),  # Its two parameters are the pixels in 360° and in 180°.
 }
 
 # Where the focal length came from. "intrinsics" is held fixed; all others are refined.
@@ -68,15 +74,26 @@ class Camera:
         model: str, width: int, height: int, focal_px: float, source: FocalSource, lens: str = ""
     ) -> "Camera":
         """A camera without distortion whose principal point is the photo's centre."""
+        if model == PANORAMA_MODEL:
+            return Camera.panorama(width, height)
         _, focal_count, terms = CAMERA_MODELS[model]
         # FOV has no gradient at exactly zero.
         distortion = (1e-2 if model == "FOV" else 0.0,) * len(terms)
         params = (float(focal_px),) * focal_count + (width / 2, height / 2) + distortion
         return Camera(model, width, height, params, source, lens)
 
+    @staticmethod
+    def panorama(width: int, height: int) -> "Camera":
+        return Camera(PANORAMA_MODEL, width, height, (float(width), float(height)))
+
+    @property
+    def spherical(self) -> bool:
+        """It sees all round, and has nothing to calibrate. Its focal lengths are its pixels in a radian."""
+        return self.model == PANORAMA_MODEL
+
     @property
     def fixed(self) -> bool:
-        return self.focal_source == "intrinsics"
+        return self.focal_source == "intrinsics" or self.spherical
 
     @property
     def free_terms(self) -> tuple[str, ...]:
@@ -98,6 +115,8 @@ class Camera:
 
     @property
     def focal_xy(self) -> tuple[float, float]:
+        if self.spherical:
+            return self.params[0] / (2 * np.pi), self.params[1] / np.pi
         return self.params[0], self.params[CAMERA_MODELS[self.model].focal_count - 1]
 
     @property
@@ -106,6 +125,8 @@ class Camera:
 
     @property
     def principal_point(self) -> tuple[float, float]:
+        if self.spherical:
+            return self.params[0] / 2, self.params[1] / 2
         first = CAMERA_MODELS[self.model].focal_count
         return self.params[first], self.params[first + 1]
 
@@ -114,6 +135,8 @@ class Camera:
         return self.params[CAMERA_MODELS[self.model].focal_count + 2 :]
 
     def with_focal(self, focal_px: float, source: FocalSource | None = None) -> "Camera":
+        if self.spherical:
+            return self
         count, scale = CAMERA_MODELS[self.model].focal_count, float(focal_px) / self.focal_px
         params = tuple(focal * scale for focal in self.params[:count]) + self.params[count:]
         return replace(self, params=params, focal_source=source or self.focal_source)
@@ -131,20 +154,34 @@ class Camera:
 
     def rays(self, xy: Floats) -> Floats:
         """Pixels to unit bearing vectors in the camera's frame; NaN where the model has no inverse."""
+        if self.spherical:
+            return rays_at((np.asarray(xy, np.float64) - self.principal_point) / self.focal_xy)
         if self._is_pinhole:
             return unit(np.column_stack([self.normalise(xy), np.ones(len(xy))]))
         return self._native().cam_ray_from_img(np.asarray(xy, np.float64).reshape(-1, 2))
 
     def project(self, points: Floats) -> Floats:
         """Points in the camera's frame to pixels; NaN for those behind it."""
+        if self.spherical:
+            return angles_of(points) * self.focal_xy + self.principal_point
         if self._is_pinhole:
             depth = np.where(points[:, 2:] > 1e-12, points[:, 2:], np.nan)
             return points[:, :2] / depth * self.focal_xy + self.principal_point
         return self._native().img_from_cam(np.asarray(points, np.float64).reshape(-1, 3))
 
+    def residuals_px(self, points: Floats, xy: Floats) -> Floats:
+        """From pixels to where these points in the camera's frame are seen; NaN for those behind it.
+
+        A panorama's are measured in a pinhole view along each pixel's ray, which has no seam and no poles.
+        """
+        if not self.spherical:
+            return self.project(points) - xy
+        in_view = apply(facing(self.rays(xy)), points)
+        return in_view[:, :2] / np.where(in_view[:, 2:] > 1e-12, in_view[:, 2:], np.nan) * self.focal_xy
+
     @property
     def _is_pinhole(self) -> bool:
-        return not self.fisheye and not any(self.distortion)
+        return not (self.fisheye or self.spherical or any(self.distortion))
 
     def _native(self) -> Any:
         from resfm_cli.util.native import pycolmap

@@ -9,7 +9,7 @@ from resfm_cli.geometry.poses import Poses, Similarity
 from resfm_cli.scene.numbering import Numbering
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
-from resfm_cli.util.arrays import Bytes, Floats, length
+from resfm_cli.util.arrays import Bytes, Floats, group_indices, length
 
 
 @dataclass(frozen=True)
@@ -36,5 +36,15 @@ class Model:
 
 
 def reprojection_errors_px(photo_set: PhotoSet, poses: Poses, points: Floats, tracks: Tracks) -> Floats:
-    projected = photo_set.project(tracks.image, poses.to_camera(tracks.image, points.take(tracks.track, 0)))
-    return np.nan_to_num(length(projected - tracks.xy), nan=np.inf, posinf=np.inf)
+    return np.nan_to_num(length(residuals_px(photo_set, poses, points, tracks)), nan=np.inf, posinf=np.inf)
+
+
+def residuals_px(photo_set: PhotoSet, poses: Poses, points: Floats, tracks: Tracks) -> Floats:
+    """(observations, 2), from each to its point's projection."""
+    in_camera = poses.to_camera(tracks.image, points.take(tracks.track, 0))
+    residuals = np.empty((len(tracks), 2))
+    for index, rows in group_indices(photo_set.camera_index[tracks.image]):
+        residuals[rows] = photo_set.cameras[index].residuals_px(
+            in_camera.take(rows, 0), tracks.xy.take(rows, 0)
+        )
+    return residuals

@@ -7,8 +7,9 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from resfm_cli.geometry.sphere import CUBE_FACES
 from resfm_cli.scene.camera import Camera
-from resfm_cli.util.arrays import Bytes, Floats, length
+from resfm_cli.util.arrays import Bytes, Floats, apply, length
 
 SUPERSAMPLING = 2
 SKY = np.array([[[235, 195, 150]], [[248, 238, 228]]], np.uint8)  # BGR at the top and the bottom.
@@ -110,6 +111,28 @@ class Rasteriser:
         shown &= inverse_depth > nearness[box]
         cv2.copyTo(colors, shown, canvas[box])
         cv2.copyTo(inverse_depth, shown, nearness[box])
+
+
+class PanoramaRasteriser:
+    """Draws the six faces of a cube, and resamples them."""
+
+    def __init__(self, camera: Camera) -> None:
+        focal = 1.25 * camera.focal_px
+        side = 2 * int(focal) + 8
+        face = Camera.centred("PINHOLE", side, side, focal, "intrinsics")
+        self._rasteriser = Rasteriser(face)
+        self._rasteriser.sky[:] = SKY[0]  # A gradient would break at the cube's edges.
+        pixels = np.stack(np.meshgrid(np.arange(camera.width), np.arange(camera.height)), axis=-1) + 0.5
+        rays, views = camera.rays(pixels.reshape(-1, 2)), np.array([*CUBE_FACES.values()])
+        nearest = (rays @ views[:, 2].T).argmax(axis=1)
+        xy = face.project(apply(views[nearest], rays)) - 0.5
+        xy[:, 1] += side * nearest
+        self._map = xy.reshape(pixels.shape).astype(np.float32)
+
+    def draw(self, faces: Iterable[Face], rotation: Floats, centre: Floats) -> Bytes:
+        faces = list(faces)
+        cube = [self._rasteriser.draw(faces, view @ rotation, centre) for view in CUBE_FACES.values()]
+        return cv2.remap(np.vstack(cube), self._map, None, cv2.INTER_LINEAR)
 
 
 def _clipped(corners: Floats, planes: Floats) -> Floats:

@@ -16,13 +16,13 @@ from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.synthetic.geometry import direction, looking_along
-from resfm_cli.synthetic.raster import Rasteriser
+from resfm_cli.synthetic.raster import PanoramaRasteriser, Rasteriser
 from resfm_cli.synthetic.town import BLOCK_M, build_block
 from resfm_cli.util.arrays import Bytes, Floats
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.limits import MAX_PHOTOS
 
-CameraPath = Literal["arc", "ring", "survey", "panorama", "still"]
+CameraPath = Literal["arc", "ring", "survey", "panorama", "still", "walk"]
 
 SIDES_PX = range(16, 4097)
 FOCAL_PER_LONG_SIDE = 0.9
@@ -45,13 +45,16 @@ def render_scene(
     """Write `images/`, the calibration `cameras.txt` and the poses `gt/`, and return that model.
 
     "arc" and "ring" go round the town square, and "survey" flies a grid over as much town as it takes.
-    "panorama" only rotates, and "still" does not move. The world is in metres, with z up.
+    "panorama" only rotates, and "still" does not move. "walk" follows a street round a corner.
+    The world is in metres, with z up.
     """
     if path not in get_args(CameraPath):
         raise InputError(f"There is no path {path!r}. Choose from {', '.join(get_args(CameraPath))}.")
     if not 1 <= photos <= MAX_PHOTOS:
         raise InputError(f"Cannot render {photos} photos. Ask for 1 to {MAX_PHOTOS}.")
     camera, rng = _camera(camera_model, size), np.random.default_rng(seed)
+    if camera.spherical and path == "survey":
+        raise InputError("Cannot render a survey in 360°, since it has no end in sight. Choose another path.")
     poses = _survey(photos, camera, rng) if path == "survey" else _round_the_square(path, photos, camera, rng)
     photo_set = PhotoSet(tuple(Photo(f"{index:04d}.jpg", 0) for index in range(photos)), (camera,))
     nothing = Tracks(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 2)))
@@ -81,6 +84,8 @@ def _camera(model: str, size: tuple[int, int]) -> Camera:
 
 def _round_the_square(path: CameraPath, count: int, camera: Camera, rng: Generator) -> Poses:
     steps = np.arange(count) - (count - 1) / 2
+    if path == "walk":
+        return street_walk(steps * min(1.5, 24 / count), rng)
     if path == "panorama":
         forward = direction(np.pi / 2 + steps * np.radians(min(12, 360 / count)), -0.15)
         return Poses.from_centres(looking_along(forward), np.tile([0.0, -2.0, 5.0], (count, 1)))
@@ -93,6 +98,15 @@ def _round_the_square(path: CameraPath, count: int, camera: Camera, rng: Generat
     centres = direction(azimuth, elevation) * (distance + sway * rng.normal(0, 1.2, (count, 1)))
     targets = np.array([0, 0, 1.0]) + sway * rng.normal(0, 0.7, (count, 3))
     return Poses.from_centres(looking_along(targets - centres), centres)
+
+
+def street_walk(metres: Floats, rng: Generator) -> Poses:
+    """At eye level, north along the square and then west. The corner is at 0 metres."""
+    north, west = np.logaddexp(0, -2 * metres) / 2, np.logaddexp(0, 2 * metres) / 2
+    centres = np.column_stack([BLOCK_M / 2 - west, BLOCK_M / 2 - north, np.full(len(metres), 1.9)])
+    forward = direction(np.pi / 2 + np.arctan(np.exp(2 * metres)))
+    sway = from_rotation_vector(rng.normal(0, 0.015, (len(metres), 3)))
+    return Poses.from_centres(sway @ looking_along(forward), centres + rng.normal(0, 0.02, centres.shape))
 
 
 def survey_grid(count: int, aspect: float) -> Floats:
@@ -113,14 +127,16 @@ def _survey(count: int, camera: Camera, rng: Generator) -> Poses:
 
 
 def _pictures(camera: Camera, poses: Poses, endless: bool, textured: bool, seed: int) -> Iterator[Bytes]:
-    rasteriser = Rasteriser(camera)
+    rasteriser = PanoramaRasteriser(camera) if camera.spherical else Rasteriser(camera)
     block = lru_cache(BLOCKS_KEPT)(partial(build_block, seed=seed, textured=textured))
     rng = np.random.default_rng([seed, 1])
     # Each photo takes its own window of one field of noise, which is much cheaper than drawing anew.
     grain = np.rint(rng.normal(0, SENSOR_NOISE, (camera.height + 256, camera.width + 256, 1)))
     grain = grain.astype(np.int8).repeat(3, axis=2)
     for rotation, centre in zip(poses.rotation, poses.centres, strict=True):
-        places = _blocks_below(rasteriser, rotation, centre) if endless else product((-1, 0, 1), repeat=2)
+        places: Iterator[tuple[int, ...]] = product((-1, 0, 1), repeat=2)
+        if endless and isinstance(rasteriser, Rasteriser):
+            places = _blocks_below(rasteriser, rotation, centre)
         picture = rasteriser.draw((face for place in places for face in block(*place)), rotation, centre)
         top, left = rng.integers(0, 256, 2)
         yield cv2.add(picture, grain[top : top + camera.height, left : left + camera.width], dtype=cv2.CV_8U)

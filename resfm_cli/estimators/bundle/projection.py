@@ -6,14 +6,21 @@
 
 It is Brown's model (1971), and with the arctangent that of Kannala and Brandt (2006). Arrays here have
 the observations on their last axis, where numpy is fastest.
+
+Each observation of a panorama has a pinhole of its own, which looks along its ray. So its error is an angle,
+the same at the seam and the poles as anywhere else.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from resfm_cli.geometry.sphere import facing
 from resfm_cli.scene.camera import CAMERA_MODELS, Camera
+from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Floats, Ints
 
 TERMS = ("focal", "aspect", "cx", "cy", "k1", "k2", "k3", "k4", "p1", "p2")
@@ -34,19 +41,45 @@ def terms_of(camera: Camera) -> Floats:
 
 
 def with_terms(camera: Camera, terms: Floats) -> Camera:
+    if camera.spherical:
+        return camera
     _, focal_count, names = CAMERA_MODELS[camera.model]
     focals = np.exp([terms[0], terms[0] + terms[1]])[:focal_count]
     params = (*focals, *terms[2:4], *(terms[TERMS.index(name)] if name in TERMS else 0 for name in names))
     return replace(camera, params=tuple(map(float, params)))
 
 
+class TangentViews(NamedTuple):
+    """The pinholes of the panoramas' observations. For other photos' they change nothing."""
+
+    view_from_cam: Floats  # (3, 3, observations)
+    shift_px: Floats  # (2, observations) from the camera's principal point to the view's.
+
+
+def tangent_views(photo_set: PhotoSet, tracks: Tracks) -> TangentViews | None:
+    """None without panoramas."""
+    spherical = np.array([camera.spherical for camera in photo_set.cameras])
+    if not spherical.any():
+        return None
+    camera = photo_set.camera_index[tracks.image]
+    rows, centres = spherical[camera], np.array([each.principal_point for each in photo_set.cameras])
+    rotation = np.tile(np.eye(3), (len(tracks), 1, 1))
+    rotation[rows] = facing(photo_set.rays(tracks.image[rows], tracks.xy[rows]))
+    return TangentViews(rotation.transpose(1, 2, 0).copy(), (tracks.xy - centres[camera]).T * rows)
+
+
 class Projection:
-    def __init__(self, terms: Floats, fisheye: Bools, camera: Ints, points: Floats) -> None:
+    def __init__(
+        self, terms: Floats, fisheye: Bools, camera: Ints, points: Floats, views: TangentViews | None = None
+    ) -> None:
         """`terms` and `fisheye` are by camera. `points` is (3, observations), in the cameras' frames."""
 
         def each(values: Floats) -> Floats:
             return values[0] if (values == values[0]).all() else values.take(camera)
 
+        self._views = views
+        if views:
+            points = np.einsum("ijn,jn->in", views.view_from_cam, points)
         self.in_front = points[2] > 1e-9
         self._nearness = 1 / np.where(self.in_front, points[2], np.inf)
         self._plane = self._uv = points[:2] * self._nearness
@@ -68,6 +101,8 @@ class Projection:
         self._focal = np.array(np.broadcast_arrays(*map(each, focal.T))).reshape(2, -1)
         self._centred = distorted * self._focal
         self.xy = self._centred + np.array(np.broadcast_arrays(*map(each, terms[:, 2:4].T))).reshape(2, -1)
+        if views:
+            self.xy += views.shift_px
 
     def by_point(self) -> Floats:
         """(2, 3, observations): the derivative by the point in the camera's frame."""
@@ -91,7 +126,7 @@ class Projection:
             result[:, :2] = result[:, :2] * self._shrink + outward[:, None] * self._plane
         result[:, :2] *= (self._focal * self._nearness)[:, None]
         result[:, 2] = -result[:, 0] * x - result[:, 1] * y
-        return result
+        return np.einsum("ain,ijn->ajn", result, self._views.view_from_cam) if self._views else result
 
     def by_term(self, name: str) -> Floats:
         """The derivative by one of `TERMS`; it broadcasts to (2, observations)."""
