@@ -12,6 +12,7 @@ _TOP = {1: (0, -1), 2: (0, -1), 3: (0, 1), 4: (0, 1), 5: (-1, 0), 6: (-1, 0), 7:
 _ROLL = 0.1  # The sine of the roll at which a photo stops counting as level.
 # Weights of what decides the pitch when all cameras face one way. The level horizons weigh 1.
 _HELD_UPRIGHT, _LEVEL_PATH = 0.002, 0.06
+_HELD_LEVEL = 0.02  # The same for panoramas, whose turning weighs up to 1.
 
 
 class Vertical(NamedTuple):
@@ -34,6 +35,10 @@ def shown_axes(model: Model) -> Axes:
 
 
 def find_vertical(model: Model) -> Vertical:
+    photo_set = model.photo_set
+    spherical = np.array([camera.spherical for camera in photo_set.cameras])[photo_set.camera_index]
+    if spherical.mean() >= 0.5:
+        return _vertical_of_panoramas(model.poses.rotation[spherical])
     sample = spaced_indices(len(model.poses), 400)
     right, top, forward = (axis[sample] for axis in shown_axes(model))
     centres = model.poses.centres - model.poses.centres.mean(axis=0)
@@ -70,6 +75,18 @@ def find_vertical(model: Model) -> Vertical:
         up = -up if up @ held < 0 else up
     faces_many_ways = np.linalg.eigvalsh(horizons)[1] > 0.05
     return Vertical(up, 1.5 if faces_many_ways else 10)
+
+
+def _vertical_of_panoramas(rotation: Floats) -> Vertical:
+    """The axis that they turn about, which a slanted pole does not tilt. If they never turn, their top."""
+    weight = np.ones(len(rotation))
+    for _ in range(4):
+        mean = np.average(rotation, axis=0, weights=weight)
+        held = -unit(mean[1])
+        steadiness, axes = np.linalg.eigh(mean.T @ mean + _HELD_LEVEL * np.outer(held, held))
+        up = -axes[:, 2] if axes[:, 2] @ held < 0 else axes[:, 2]
+        weight = 1 / (1 + (length((rotation - mean) @ up) / _ROLL) ** 2)
+    return Vertical(up, 1.5 if steadiness[2] - steadiness[1] > 0.2 else 10)
 
 
 def _levelness(right: Floats, top: Floats, ups: Floats) -> Floats:

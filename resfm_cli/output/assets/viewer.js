@@ -10,6 +10,9 @@ const vector = {
 };
 const FIELD_OF_VIEW = Math.PI / 4; // plotly's, from top to bottom.
 const FRUSTUM_STROKE = [1, 2, 3, 4, 1, 0, 2, 3, 0, 4]; // 0 is the camera's centre, 1 to 4 its corners.
+const RING = Array.from({ length: 17 }, (_, step) => [Math.cos((step * Math.PI) / 8), Math.sin((step * Math.PI) / 8)]);
+// Three rings. The first two start at the front, and the third a quarter of the way round the first.
+const GLOBE_STROKE = [...Array(34).keys(), 1, 2, 3, ...RING.map((_, step) => 34 + step)];
 const viewer = { plot: find("#cloud"), model: -1, frusta: [], chosen: -1, showCameras: true, followUntil: 0 };
 
 function frustaOf(cloud) {
@@ -18,9 +21,13 @@ function frustaOf(cloud) {
   return cloud.names.map((name, index) => {
     const part = (start) => Array.from(values.subarray(14 * index + start, 14 * index + start + 3));
     const [centre, right, down, forward, [halfWidth, halfHeight]] = [0, 3, 6, 9, 12].map(part);
+    if (!halfWidth) { // A 360° photo.
+      const ring = (from, to) => RING.map(([x, y]) => vector.add(vector.add(centre, from, (x * depth) / 2), to, (y * depth) / 2));
+      return { name, forward, stroke: GLOBE_STROKE, vertices: [...ring(forward, right), ...ring(forward, down), ...ring(right, down)] };
+    }
     const corners = [[-1, -1], [1, -1], [1, 1], [-1, 1]].map(([x, y]) =>
       vector.add(centre, vector.add(vector.add(forward, right, x * halfWidth), down, y * halfHeight), depth));
-    return { name, forward, vertices: [centre, ...corners] };
+    return { name, forward, stroke: FRUSTUM_STROKE, vertices: [centre, ...corners] };
   });
 }
 
@@ -32,8 +39,8 @@ function tracesOf(cloud) {
   // Lifted a little, so that black points show on the dark stage.
   const color = Array.from({ length }, (_, index) =>
     `rgb(${Array.from(colors.subarray(3 * index, 3 * index + 3), (value) => Math.round(36 + 0.86 * value))})`);
-  const stroke = viewer.frusta.flatMap(({ vertices }) => [...FRUSTUM_STROKE.map((at) => vertices[at]), [null, null, null]]);
-  const [lineX, lineY, lineZ] = [0, 1, 2].map((axis) => stroke.map((vertex) => vertex[axis]));
+  const line = viewer.frusta.flatMap(({ stroke, vertices }) => [...stroke.map((at) => vertices[at]), [null, null, null]]);
+  const [lineX, lineY, lineZ] = [0, 1, 2].map((axis) => line.map((vertex) => vertex[axis]));
   const size = (length < 5000 ? 1.4 : 0.9) * Math.min(1, Math.max(0.6, viewer.plot.clientWidth / 900));
   const common = { type: "scatter3d", hoverinfo: "skip" };
   return [
@@ -122,7 +129,7 @@ function followChosen() {
   viewer.followUntil = performance.now() + 600;
   const draw = () => {
     const pixels = viewer.frusta[viewer.chosen]?.vertices.map(projection()) ?? [null];
-    find("#highlight path").setAttribute("d", pixels.includes(null) ? "" : `M${FRUSTUM_STROKE.map((at) => pixels[at]).join("L")}`);
+    find("#highlight path").setAttribute("d", pixels.includes(null) ? "" : `M${viewer.frusta[viewer.chosen].stroke.map((at) => pixels[at]).join("L")}`);
   };
   const follow = () => {
     draw();

@@ -6,11 +6,12 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from resfm_cli.output.exports.cube_views import View, cut_panoramas
 from resfm_cli.output.exports.destination import Destination, refuse_inside
 from resfm_cli.output.exports.frame_file import frame_files
 from resfm_cli.output.exports.layouts import LAYOUTS
 from resfm_cli.output.exports.names import safe_stems
-from resfm_cli.output.exports.photo_files import PhotoFiles, find_sources, write_photos
+from resfm_cli.output.exports.photo_files import PhotoFiles, find_sources, with_photographers, write_photos
 from resfm_cli.output.exports.ply import save_cloud
 from resfm_cli.output.exports.undistortion import undistorted_model
 from resfm_cli.output.report import FrameReport
@@ -85,20 +86,22 @@ def _export_folder(
     extras: dict[str, bytes],
 ) -> ExportResult:
     layout, single = LAYOUTS[format], _without_copies(original)
-    sources = find_sources(single.photo_set, images, masks, threads)
-    masked = sum(source.masked for source in sources)
-    stems = safe_stems(single.photo_set.names)
+    sources = with_photographers(find_sources(single.photo_set, images, masks, threads), single, threads)
+    cut, views = cut_panoramas(single)
+    masked = sum(sources[view.image].masked for view in views)
+    names = list(map(_view_name, cut.photo_set.names, views))
+    stems = safe_stems(names)
     files = [PhotoFiles.named(stem, layout, masked > 0) for stem in stems]
     planned = [*layout.model_files, *extras, *(path for photo in files for path in photo.paths)]
     destination.check(planned, layout.shadowing_files)
 
-    model = _renamed(undistorted_model(single), [photo.name for photo in files])
+    model = _renamed(undistorted_model(cut), [photo.name for photo in files])
     with destination.staging() as folder:
         layout.write_model(model, folder, [photo.masks.get(1) for photo in files])
         for name, content in extras.items():
             (folder / name).write_bytes(content)
         progress.start("Undistorting photos", len(files))
-        write_photos(sources, model.photo_set, files, folder, threads, progress)
+        write_photos(sources, views, model.photo_set, files, folder, threads=threads, progress=progress)
 
     left_out = (
         len(original.photo_set)
@@ -107,7 +110,7 @@ def _export_folder(
     )
     renamed = [
         (name, photo.name)
-        for name, stem, photo in zip(single.photo_set.names, stems, files, strict=True)
+        for name, stem, photo in zip(names, stems, files, strict=True)
         if name.rpartition(".")[0] != stem
     ]
     notes = []
@@ -117,6 +120,10 @@ def _export_folder(
         notes.append(f"Photos with safer names: {len(renamed)}, such as {renamed[0][0]} as {renamed[0][1]}.")
     if any(camera.fisheye for camera in single.photo_set.cameras):
         notes.append("Fisheye photos became pinhole views of at most 120° across; their rims are cut off.")
+    if panoramas := sum(source.camera.spherical for source in sources):
+        notes.append(
+            f"{panoramas} 360° photo(s) became six pinhole views each, with the photographer masked."
+        )
     if masked:
         notes.append(f"{masked} of {len(files)} photos have masks. {layout.mask_note}")
     elif masks is not None:
@@ -128,6 +135,10 @@ def _export_folder(
         )
     command = layout.next_command(destination.folder, masked > 0)
     return ExportResult(destination.folder, len(files), len(model.points), notes, command)
+
+
+def _view_name(name: str, view: View) -> str:
+    return f"{name.rpartition('.')[0] or name}_{view.face}.jpg" if view.face else name
 
 
 def _without_copies(model: Model) -> Model:

@@ -1,6 +1,7 @@
 """The photos of an export: undistorted, with their masks and reduced copies."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import cv2
 import numpy as np
 from PIL import Image
 
+from resfm_cli.output.exports import photographer
+from resfm_cli.output.exports.cube_views import View
 from resfm_cli.output.exports.layouts import Layout
 from resfm_cli.output.exports.undistortion import source_pixels
 from resfm_cli.output.photo_paths import photo_path
@@ -15,14 +18,16 @@ from resfm_cli.photos.decoding import read_mask, read_rgb
 from resfm_cli.photos.deep.tone import with_tone_curves
 from resfm_cli.photos.masks import find_mask
 from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import PhotoSet, ToneCurve
-from resfm_cli.util.arrays import Bytes, Floats
+from resfm_cli.util.arrays import Bools, Bytes, Floats, group_indices, spaced_indices
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.parallel import in_threads
 from resfm_cli.util.progress import Progress
 
 _PIXELS_IN_FLIGHT = 150_000_000  # Each takes about 20 bytes.
 _LONGEST_SIDE = 32_766  # The limit of cv2.remap.
+_PANORAMAS_COMPARED = 40
 
 
 @dataclass(frozen=True)
@@ -30,8 +35,9 @@ class Source:
     path: Path
     camera: Camera
     mask_path: Path | None
-    masked: bool  # Whether its mask file or its alpha hides anything.
+    masked: bool  # Whether its mask file, its alpha or a photographer hides anything.
     tone: ToneCurve | None
+    photographer: Bools | None = None  # The cells of a panorama that show one.
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class PhotoFiles:
 def find_sources(photo_set: PhotoSet, images: Path, masks: Path | None, threads: int) -> list[Source]:
     if masks is not None and not masks.is_dir():
         raise InputError(f"The mask folder {masks} is missing: put it back where the run found it.")
-    photos = with_tone_curves(photo_set, images, _workers(photo_set, threads)).photos
+    photos = with_tone_curves(photo_set, images, _workers(photo_set.cameras, threads)).photos
 
     def find(image: int) -> Source:
         name, camera = photo_set.names[image], photo_set.camera_of(image)
@@ -71,33 +77,59 @@ def find_sources(photo_set: PhotoSet, images: Path, masks: Path | None, threads:
         keep = read_mask(path, mask_path)
         return Source(path, camera, mask_path, keep is not None and not keep.all(), photos[image].tone)
 
-    return list(in_threads(find, range(len(photo_set)), _workers(photo_set, threads)))
+    return list(in_threads(find, range(len(photo_set)), _workers(photo_set.cameras, threads)))
+
+
+def with_photographers(sources: list[Source], model: Model, threads: int) -> list[Source]:
+    photo_set, tracks, sources = model.photo_set, model.observations, list(sources)
+
+    def preview(image: int) -> Bytes:
+        rgb = read_rgb(sources[image].path, 2 * photographer.WIDTH, sources[image].tone)
+        return cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)
+
+    for index, images in group_indices(photo_set.camera_index):
+        if (camera := photo_set.cameras[index]).spherical:
+            some = images[spaced_indices(len(images), _PANORAMAS_COMPARED)].tolist()
+            greys = list(in_threads(preview, some, _workers(photo_set.cameras, threads)))
+            cells = photographer.photographer_cells(greys, camera, tracks.xy[np.isin(tracks.image, images)])
+            for image in images:
+                sources[image] = replace(sources[image], masked=True, photographer=cells)
+    return sources
 
 
 def write_photos(
     sources: list[Source],
+    views: list[View],
     pinholes: PhotoSet,
     files: list[PhotoFiles],
     folder: Path,
+    *,
     threads: int,
     progress: Progress,
 ) -> None:
-    workers = _workers(pinholes, threads)
-    cached_pixels = lru_cache(maxsize=workers)(source_pixels)
+    """`pinholes` and `files` are by view."""
+    workers = _workers([*pinholes.cameras, *(source.camera for source in sources)], threads)
+    of_photo = dict(group_indices(np.array([view.image for view in views])))
+    cached_pixels = lru_cache(maxsize=workers + max(map(len, of_photo.values())) - 1)(source_pixels)
 
-    def write(image: int) -> None:
-        source, pinhole = sources[image], pinholes.camera_of(image)
+    def write(image: int) -> int:
+        source, pinhole = sources[image], pinholes.camera_of(of_photo[image][0])
         rgb = read_rgb(source.path, None, source.tone)
         _check_size(source, pinhole, rgb)
-        _write_photo(source, rgb, cached_pixels(source.camera, pinhole), files[image], folder)
+        keep = _usable(source)
+        for view in of_photo[image]:
+            pixels = cached_pixels(source.camera, pinhole, views[view].face)
+            _write_view(rgb, keep, pixels, files[view], folder, wraps=source.camera.spherical)
+        return len(of_photo[image])
 
     # Camera by camera, so that each one's map is worked out once.
-    for _ in in_threads(write, np.argsort(pinholes.camera_index, kind="stable").tolist(), workers):
-        progress.advance()
+    order = sorted(of_photo, key=lambda image: pinholes.camera_index[of_photo[image][0]])
+    for count in in_threads(write, order, workers):
+        progress.advance(count)
 
 
-def _workers(photo_set: PhotoSet, threads: int) -> int:
-    largest = max(camera.width * camera.height for camera in photo_set.cameras)
+def _workers(cameras: Sequence[Camera], threads: int) -> int:
+    largest = max(camera.width * camera.height for camera in cameras)
     return max(1, min(threads, _PIXELS_IN_FLIGHT // largest))
 
 
@@ -112,14 +144,27 @@ def _check_size(source: Source, pinhole: Camera, rgb: Bytes) -> None:
         raise InputError(f"{source.path} is too long to undistort: reconstruct from smaller photos.")
 
 
-def _write_photo(source: Source, rgb: Bytes, pixels: Floats, files: PhotoFiles, folder: Path) -> None:
+def _usable(source: Source) -> Bytes | None:
+    """White where the photo is to be used."""
+    keep = read_mask(source.path, source.mask_path) if source.masked else None
+    if source.photographer is not None:
+        size = source.camera.width, source.camera.height
+        scene = cv2.resize(source.photographer * np.uint8(255), size, interpolation=cv2.INTER_LINEAR) < 128
+        keep = scene if keep is None else keep & scene
+    return None if keep is None else keep * np.uint8(255)
+
+
+def _write_view(
+    rgb: Bytes, keep: Bytes | None, pixels: Floats, files: PhotoFiles, folder: Path, *, wraps: bool
+) -> None:
     def undistort(picture: Bytes, interpolation: int) -> Bytes:
-        return cv2.remap(picture, pixels, None, interpolation, borderMode=cv2.BORDER_REPLICATE)
+        border = cv2.BORDER_WRAP if wraps else cv2.BORDER_REPLICATE
+        return cv2.remap(picture, pixels, None, interpolation, borderMode=border)
 
     photo = Image.fromarray(undistort(rgb, cv2.INTER_CUBIC))
     mask = Image.new("L", photo.size, 255) if files.masks else None
-    if source.masked and (keep := read_mask(source.path, source.mask_path)) is not None:
-        mask = Image.fromarray(undistort(keep * np.uint8(255), cv2.INTER_LINEAR))
+    if keep is not None:
+        mask = Image.fromarray(undistort(keep, cv2.INTER_LINEAR))
     for factor, path in files.images.items():
         reduced = photo.reduce(factor)
         if mask is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from resfm_cli.geometry.sphere import CUBE_FACES
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.tracks import Tracks
@@ -58,7 +59,7 @@ def _furthest(fits: Callable[[Floats], bool], good: Floats, limit: Floats) -> Fl
     return good
 
 
-def source_pixels(camera: Camera, pinhole: Camera) -> Floats:
+def source_pixels(camera: Camera, pinhole: Camera, face: str = "") -> Floats:
     """(height, width, 2): where each pixel of `pinhole` lies in the photo, counted as OpenCV does."""
     result = np.empty((pinhole.height, pinhole.width, 2), np.float32)
     (focal_x, focal_y), (centre_x, centre_y) = pinhole.focal_xy, pinhole.principal_point
@@ -67,7 +68,10 @@ def source_pixels(camera: Camera, pinhole: Camera) -> Floats:
     step = max(_STRIP_PIXELS // pinhole.width, 1)
     for top in range(0, pinhole.height, step):
         rays = np.stack(np.broadcast_arrays(x, y[top : top + step, None], np.ones(1)), axis=-1)
+        rays = rays @ CUBE_FACES[face] if face else rays
         result[top : top + step] = camera.project(rays.reshape(-1, 3)).reshape(len(rays), -1, 2) - 0.5
+    if face:
+        result[..., 1] = result[..., 1].clip(1, camera.height - 2)  # Only a panorama's columns wrap round.
     return result
 
 
