@@ -59,5 +59,8 @@ def test_degenerate_seeds_are_kept(trouble):
         xy = features[0].xy.copy()
         xy[seeds[:, 0]] = 100 + np.arange(10)[:, None] * (trouble == "seeds on a line")
         features = [replace(features[0], xy=xy), features[1]]
-    sideways = np.array([[0, 0, 0], [0, 0, -1], [0, 1, 0.0]])
+
+    def sideways(here, there):
+        return np.abs(features[0].xy[here, 1] - features[1].xy[there, 1])
+
     np.testing.assert_equal(spread_matches(seeds, features, sideways, 4, 400)[:10], seeds)

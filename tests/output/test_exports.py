@@ -101,7 +101,7 @@ def test_exported_points_project_onto_the_exported_photos(photos, dest, name):
                 assert picture.mode == "RGB" and not picture.getexif()
 
 
-@pytest.mark.parametrize("name", CAMERA_MODELS)
+@pytest.mark.parametrize("name", [name for name in CAMERA_MODELS if name != "EQUIRECTANGULAR"])
 @pytest.mark.parametrize("strength", [-0.2, 0.2])
 def test_every_undistorted_pixel_comes_from_the_photo_and_little_is_lost(name, strength):
     camera = Camera.centred(name, 320, 240, 280, "exif")

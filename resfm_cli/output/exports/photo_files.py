@@ -91,7 +91,8 @@ def with_photographers(sources: list[Source], model: Model, threads: int) -> lis
         if (camera := photo_set.cameras[index]).spherical:
             some = images[spaced_indices(len(images), _PANORAMAS_COMPARED)].tolist()
             greys = list(in_threads(preview, some, _workers(photo_set.cameras, threads)))
-            cells = photographer.photographer_cells(greys, camera, tracks.xy[np.isin(tracks.image, images)])
+            xy = tracks.xy[np.isin(tracks.image, images)]
+            cells = photographer.photographer_cells(greys, camera, model.poses.take(images), xy)
             for image in images:
                 sources[image] = replace(sources[image], masked=True, photographer=cells)
     return sources
