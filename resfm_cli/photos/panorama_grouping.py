@@ -39,12 +39,12 @@ def group_with_panoramas(
     ]
     if sizes:
         notes.append(
-            f"Found {counted(sum(spherical), '360° photo')}. They need no calibration, and what is straight "
-            "below the camera is ignored."
+            f"Took {counted(sum(spherical), 'photo')} for 360° panoramas, which need no calibration. What is "
+            "straight below the camera is ignored."
         )
     if mistagged := [each.name for each in flat if each.panorama is Sign.MISTAGGED]:
         notes.append(
-            f"Tagged as 360°, but taken for ordinary photos since their edges do not meet: {some(mistagged)}. "
+            f"Tagged as 360°, but taken for flat photos since their edges do not meet: {some(mistagged)}. "
             f"If they are whole spheres, give --camera-model {PANORAMA_MODEL}."
         )
     return Grouping([*grouping.cameras, *(Camera.panorama(*size) for size in sizes)], index, notes)

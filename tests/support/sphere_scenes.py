@@ -1,10 +1,9 @@
-"""360° photos and video of a walk through the rendered town, with a pole and the person who holds it."""
+"""360° video of a walk through the rendered town, with a pole and the person who holds it."""
 
 from itertools import product
 
 import av
 import numpy as np
-from PIL import Image
 
 from resfm_cli.geometry.poses import transposed
 from resfm_cli.scene.camera import Camera
@@ -36,7 +35,7 @@ def carrier_faces(world_from_cam, centre, sway):
             yield Face(origin, 2 * across, 2 * down, cloth)
 
 
-def walk(metres, width, carrier=True, seed=0):
+def walk(metres, width, seed=0):
     """The true model, with a video's names, and its pictures as RGB."""
     rng, camera = np.random.default_rng(seed), Camera.panorama(width, width // 2)
     poses, rasteriser = street_walk(np.asarray(metres, float), rng), PanoramaRasteriser(camera)
@@ -44,18 +43,11 @@ def walk(metres, width, carrier=True, seed=0):
 
     def pictures():
         for rotation, centre in zip(poses.rotation, poses.centres, strict=True):
-            person = carrier_faces(transposed(rotation), centre, rng.normal(0, 0.008, 3)) if carrier else ()
+            person = carrier_faces(transposed(rotation), centre, rng.normal(0, 0.008, 3))
             yield rasteriser.draw([*town, *person], rotation, centre)[..., ::-1].copy()
 
     photos = tuple(Photo(f"frame_{index:06d}.jpg", 0) for index in range(len(poses)))
     return Model(PhotoSet(photos, (camera,)), poses, np.zeros((0, 3)), NO_TRACKS), pictures()
-
-
-def write_photos(folder, model, pictures, **options):
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, picture in zip(model.photo_set.names, pictures, strict=True):
-        Image.fromarray(picture).save(folder / name, quality=93, **options)
-    return folder
 
 
 def write_video(path, size, pictures):
