@@ -4,6 +4,7 @@ An equirectangular picture stretches a spot sideways by 1 / cos(latitude). On th
 shape, which is all that SIFT asks. They overlap, so that a descriptor can reach past a border or the seam.
 """
 
+import threading
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,6 +17,7 @@ from resfm_cli.util.arrays import Bools, Bytes, Floats, apply, dot, length
 
 _BORDER = np.radians(45)  # The latitude at which the poles' maps take over.
 _MARGIN = 0.14  # Radians.
+_LAYING_OUT = threading.Lock()  # Or every thread would work out the same large maps at once.
 
 
 @dataclass(frozen=True)
@@ -68,13 +70,15 @@ def charts_of(grey: Bytes, mask: Bools | None) -> list[tuple[Chart, Bytes, Bools
     def mapped(picture: Bytes, source: Floats, interpolation: int) -> Bytes:
         return cv2.remap(picture, source, None, interpolation, borderMode=cv2.BORDER_WRAP)
 
+    with _LAYING_OUT:
+        layouts = _layouts(*grey.shape[::-1])
     return [
         (
             chart,
             mapped(grey, source, cv2.INTER_CUBIC),
             owned if mask is None else owned & (mapped(mask.view(np.uint8), source, cv2.INTER_NEAREST) > 0),
         )
-        for chart, source, owned in _layouts(*grey.shape[::-1])
+        for chart, source, owned in layouts
     ]
 
 
