@@ -8,6 +8,7 @@ from resfm_cli.matching.coherence import coherent
 from resfm_cli.matching.features import Features
 from resfm_cli.matching.guided import spread_matches
 from resfm_cli.matching.options import MatchOptions
+from resfm_cli.matching.photographer import on_photographer
 from resfm_cli.matching.two_views import FlatViews, conformal, straightens, two_views
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import REFERENCE_LONG_SIDE
@@ -47,7 +48,8 @@ def verify_matches(
     flags = np.zeros((2, max(map(len, features))), bool)
     flags[[0, 1], matches.compress(near, 0)] = True
     staying = np.packbits(flags, axis=1)
-    sample = _coherent_sample(matches, np.flatnonzero(moving), features, cameras, options.guided)
+    telling = np.flatnonzero(moving & ~on_photographer(matches, features, cameras))
+    sample = _coherent_sample(matches, telling, features, cameras, options.guided)
     if len(sample) < _MIN_COHERENT:
         return Verified(_NONE, still, staying)
 

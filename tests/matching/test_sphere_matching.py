@@ -8,6 +8,7 @@ from resfm_cli.matching.features import detect_features, detect_panorama_feature
 from resfm_cli.matching.options import FeatureOptions, MatchOptions
 from resfm_cli.scene.camera import Camera
 from resfm_cli.util.arrays import length
+from tests.support.pictures import speckles
 
 SPHERE = Camera.panorama(640, 320)
 FIELD = np.random.default_rng(0).normal(0, 22, (3, 40)).astype(np.float32)
@@ -65,3 +66,14 @@ def test_matches_behind_the_camera_are_verified(level, flat, guided):
     point = first / np.abs(first).max(axis=1, keepdims=True) - centre
     misses_px = length(point / length(point)[:, None] - second) * SPHERE.focal_px
     assert np.count_nonzero(first[:, 2] < 0) > 40 and np.mean(misses_px < 2) > 0.9
+
+
+@pytest.mark.parametrize("turn_px", [2, 200])
+def test_a_photographer_with_more_matches_than_the_scene_does_not_choose_the_geometry(turn_px):
+    features, rotation = [], from_rotation_vector(np.array([0, 1.0, 0]))
+    for grey, shift in ((seen(SPHERE, np.eye(3)), 0), (seen(SPHERE, rotation, (0.1, 0, 0.1)), turn_px)):
+        grey[:110], grey[150:] = 128, 128
+        grey[180:270, 100 + shift : 300 + shift] = cv2.resize(speckles(), (200, 150))[:90]
+        features.append(features_of(grey))
+    here = match(MatchJob((0, 1), (SPHERE, SPHERE), MatchOptions()), features)[0].keypoints[:, 0]
+    assert len(here) > 30 and np.mean(features[0].xy[here, 1] < 160) > 0.8
