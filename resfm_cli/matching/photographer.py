@@ -2,7 +2,7 @@
 
 A person sways, so these are not still, and between panoramas far apart they outnumber the scene's. But they
 stay upright at one height below the horizon, and all on one side. So may a statue that the camera circles:
-these matches must not choose a pair's geometry, but they count if they fit it.
+these matches must not choose a pair's geometry, but they count if most of them fit it closely.
 """
 
 import numpy as np

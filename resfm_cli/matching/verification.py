@@ -48,8 +48,8 @@ def verify_matches(
     flags = np.zeros((2, max(map(len, features))), bool)
     flags[[0, 1], matches.compress(near, 0)] = True
     staying = np.packbits(flags, axis=1)
-    telling = np.flatnonzero(moving & ~on_photographer(matches, features, cameras))
-    sample = _coherent_sample(matches, telling, features, cameras, options.guided)
+    carried = on_photographer(matches, features, cameras)
+    sample = _coherent_sample(matches, np.flatnonzero(moving & ~carried), features, cameras, options.guided)
     if len(sample) < _MIN_COHERENT:
         return Verified(_NONE, still, staying)
 
@@ -60,6 +60,8 @@ def verify_matches(
         max_error *= 3  # Lines are only roughly straight until the focal length is known.
     matrix = views.fit(first[sample], second[sample], max_error)
     errors = views.errors_px(matrix, first, second)
+    if carried.any() and np.median(errors[carried]) > max_error / 4:
+        moving &= ~carried  # Or those that fit by chance would bend the model.
     fits = (errors < max_error) & moving
     if not matrix.any() or fits[sample].sum() < _MIN_COHERENT:
         return Verified(_NONE, still, staying)
