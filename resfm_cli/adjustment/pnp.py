@@ -75,7 +75,7 @@ def solve_pnp(
     )
     if not pose or pose["num_inliers"] < max(min_inliers, _MIN_INLIER_SHARE * len(sample)):
         return None
-    if not native.mean_focal_length() > 0:
+    if free_focal and not native.mean_focal_length() > 0:
         return None
     camera = camera.with_focal(native.mean_focal_length()) if free_focal else camera
     return PnP(pose["cam_from_world"].matrix(), camera, xy[sample][pose["inlier_mask"]])

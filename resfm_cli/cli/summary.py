@@ -105,7 +105,8 @@ def _print_left_out(report: "Report") -> None:
 
 
 def _camera_lines(cameras: list["CameraReport"]) -> list[str]:
-    lines = []
+    lenses = [camera for camera in cameras if camera.model != "EQUIRECTANGULAR"]
+    lines, cameras = ["none for 360° photos"] * (len(lenses) < len(cameras)), lenses
     for source in dict.fromkeys(camera.focal_source for camera in cameras):
         focals = [camera.focal_px for camera in cameras if camera.focal_source == source]
         size = (

@@ -69,7 +69,8 @@ def _extract_all(
     names, recipe = folder.photo_set.names, cache_key("features", code_version(), options)
     masks = (mask and hashlib.sha256(_content(mask)).hexdigest() for mask in folder.masks)
     tones = [photo.tone for photo in folder.photo_set.photos]
-    keys = [cache_key(recipe, *inputs) for inputs in zip(folder.digests, masks, tones, strict=True)]
+    spherical = [folder.photo_set.camera_of(image).spherical for image in range(len(names))]
+    keys = [cache_key(recipe, *each) for each in zip(folder.digests, masks, tones, spherical, strict=True)]
     keypoints = {image: found["xy"].copy() for image, key in enumerate(keys) if (found := cache.get(key))}
     missing = [image for image in range(len(names)) if image not in keypoints]
     progress.start("features", len(names))
@@ -77,7 +78,9 @@ def _extract_all(
 
     def job(image: int) -> ExtractionJob:
         photo, mask = _content(folder.root / names[image]), folder.masks[image]
-        return ExtractionJob(names[image], photo, _content(mask) if mask else None, options, tones[image])
+        return ExtractionJob(
+            names[image], photo, _content(mask) if mask else None, options, tones[image], spherical[image]
+        )
 
     skipped = []
     for image, result in zip(missing, workers.extract(map(job, missing)), strict=True):

@@ -25,6 +25,7 @@ from resfm_cli.frontend.tasks import Workers
 from resfm_cli.matching.pair_choice import resolve_choice
 from resfm_cli.photos.deep.tone import with_tone_curves
 from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder, scan_folder
+from resfm_cli.photos.panoramas import UNSTITCHED_VIDEO_SUFFIXES, unstitched
 from resfm_cli.photos.video.frames import extract_frames, is_video
 from resfm_cli.photos.video.gathering import FrameSettings
 from resfm_cli.photos.wording import counted
@@ -60,6 +61,12 @@ class Request:
             raise InputError(
                 f"{flag} acts on features, which {self.path} already holds. Leave it out, or give the photos."
             )
+        if (
+            self.path.suffix.lower() in UNSTITCHED_VIDEO_SUFFIXES
+            and kind == "video"
+            and not (self.cameras.model or self.cameras.calibration)
+        ):
+            raise unstitched(str(self.path))  # Unless one of its lenses is meant, as a fisheye.
         for folder, flag in ((self.images, "--images"), (self.masks, "--masks")):
             if folder and not folder.is_dir():
                 raise InputError(f"{flag} needs a folder, and {folder} is not one. Correct the path.")

@@ -20,7 +20,7 @@ from resfm_cli.photos.folder import zero_gps_notes
 from resfm_cli.photos.grouping import DEFAULT_MODEL, checked_camera_model
 from resfm_cli.photos.headers import Header, inspect_file
 from resfm_cli.photos.wording import counted, some
-from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.camera import PANORAMA_MODEL, Camera
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Bools
@@ -70,10 +70,13 @@ def with_user_choices(
 
 
 def with_camera_flags(photo_set: PhotoSet, flags: CameraFlags, progress: Progress = SILENT) -> PhotoSet:
+    panoramas = [camera for camera in photo_set.cameras if camera.spherical]
     if flags.calibration:
-        return _calibrated(photo_set, flags.calibration, progress)
+        return _calibrated(photo_set, [*flags.calibration, *panoramas], progress)
 
     def flagged(camera: Camera) -> Camera:
+        if camera.spherical or (panoramas and flags.model == PANORAMA_MODEL):
+            return camera
         if flags.model:
             source = "database" if camera.fixed else camera.focal_source
             camera = Camera.centred(flags.model, camera.width, camera.height, camera.focal_px, source)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from resfm_cli.matching.features import Features, detect_features
+from resfm_cli.matching.features import PANORAMA_FACTOR, Features, detect_features, detect_panorama_features
 from resfm_cli.matching.options import FeatureOptions, MatchOptions
 from resfm_cli.matching.search.layout import Layout, Nearest
 from resfm_cli.matching.search.neighbours import Searcher, choose_kernel, stored_layout
@@ -25,6 +25,7 @@ class ExtractionJob:
     mask: bytes | None
     options: FeatureOptions
     tone: ToneCurve | None = None
+    spherical: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,12 @@ class MatchJob:
 
 
 def extract(job: ExtractionJob) -> Features | Skipped:
+    detect, factor = (detect_panorama_features, PANORAMA_FACTOR) if job.spherical else (detect_features, 1)
     try:
-        picture = decode_grey(job.photo, job.name, job.options.max_side_px, job.mask, job.tone)
+        picture = decode_grey(job.photo, job.name, factor * job.options.max_side_px, job.mask, job.tone)
     except UnreadablePhoto as error:
         return error.skipped
-    return detect_features(picture.grey, picture.mask, picture.size, job.options)
+    return detect(picture.grey, picture.mask, picture.size, job.options)
 
 
 def search_on_cpu(queries: Layout, _images: Sequence[int], stored: Sequence[Layout]) -> Iterable[Nearest]:

@@ -83,6 +83,7 @@ def _cloud(model: Model, most: int) -> dict[str, Any]:
     near = np.abs(points).max(axis=1) < reach
     colors = np.full((len(chosen), 3), 190) if model.colors is None else model.colors[chosen]
     half_view = np.array([np.divide((c.width, c.height), c.focal_xy) / 2 for c in model.photo_set.cameras])
+    half_view[[camera.spherical for camera in model.photo_set.cameras]] = 0  # Drawn as a globe.
     views = [
         centres,
         model.poses.rotation.reshape(-1, 9),

@@ -170,6 +170,8 @@ def _same_aspect(camera: Camera, size: _Size) -> bool:
 
 
 def _fitted(camera: Camera, size: _Size, left: bool) -> Camera:
+    if camera.spherical:
+        return Camera.panorama(*size)
     if not _same_aspect(camera, size):
         camera = upside_down(turned_right(camera)) if left else turned_right(camera)
         camera = _centred(camera) if _is_symmetric(camera) else camera.choosing(turn_settled=False)

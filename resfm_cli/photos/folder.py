@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from resfm_cli.photos import panoramas
 from resfm_cli.photos.finding import (
     Listing,
     check_photo_count,
@@ -20,6 +19,7 @@ from resfm_cli.photos.formats import printable
 from resfm_cli.photos.grouping import checked_camera_model, group_calibrated, group_photos
 from resfm_cli.photos.headers import Header, inspect_file
 from resfm_cli.photos.mask_folder import pair_masks, take_out_masks
+from resfm_cli.photos.panorama_grouping import group_with_panoramas
 from resfm_cli.photos.video.clips import choose_clips
 from resfm_cli.photos.video.gathering import FrameSettings, gather, without_by_products
 from resfm_cli.photos.wording import counted, some
@@ -87,8 +87,13 @@ def scan_folder(
         raise _too_few(given, groups, skipped, others)
 
     originals = [group[0] for group in groups]
-    grouping = (
-        group_calibrated(originals, calibration) if calibration else group_photos(originals, model, focal_px)
+    grouping = group_with_panoramas(
+        originals,
+        camera_model and model,
+        calibration,
+        lambda flat, kind, lenses: (
+            group_calibrated(flat, lenses) if lenses else group_photos(flat, kind, focal_px)
+        ),
     )
     photos = tuple(
         Photo(first.name, camera, first.tags.orientation, first.tags.gps, tuple(copy.name for copy in copies))
@@ -135,14 +140,8 @@ def _read_headers(root: Path, listing: Listing, threads: int) -> tuple[list[Head
     listing.skipped += [each for each in found if isinstance(each, Skipped)]
     headers = [each for each in found if isinstance(each, Header)]
     check_photo_count(root, len(headers))
-    # Pixels betray most panoramas but not all, so the majority speaks for the others of its size.
-    votes: Counter[tuple[int, int]] = Counter()
-    for header in headers:
-        votes[header.size] += 1 if header.equirectangular else -1
-    spherical = {header.name for header in headers if header.equirectangular or votes[header.size] > 0}
-    listing.skipped += [Skipped(name, panoramas.REASON, panoramas.REMEDY) for name in spherical]
     others = [name for name, each in zip(listing.names, found, strict=True) if each is None]
-    return [header for header in headers if header.name not in spherical], others
+    return headers, others
 
 
 def _with_frames(

@@ -11,7 +11,7 @@ from PIL.ExifTags import Base
 from resfm_cli.photos import formats
 from resfm_cli.photos.exif import Tags, read_tags
 from resfm_cli.photos.formats import UnreadablePhoto, reading, unreadable
-from resfm_cli.photos.panoramas import is_equirectangular
+from resfm_cli.photos.panoramas import UNSTITCHED_VIDEO_SUFFIXES, Sign, panorama_sign, unstitched
 from resfm_cli.photos.pixels import with_end_marker
 from resfm_cli.scene.photo import Skipped
 
@@ -24,13 +24,15 @@ class Header:
     digest: str
     size: tuple[int, int]  # Stored width and height.
     tags: Tags
-    equirectangular: bool = False
+    panorama: Sign = Sign.NONE
 
 
 def inspect_file(root: Path, name: str) -> Header | Skipped | None:
     """A photo's header, or why it is unusable; None for a file that does not claim to be a photo."""
     path = root / name
     suffix, kind = path.suffix.lower(), None
+    if suffix in UNSTITCHED_VIDEO_SUFFIXES:
+        return unstitched(name).skipped
     try:
         with reading(name):
             with path.open("rb") as file:
@@ -64,7 +66,7 @@ def _read_header(data: bytes, name: str) -> Header | Skipped:
         _walk_png(image, data, name)
     tags = read_tags(image)
     digest = hashlib.sha256(data).hexdigest()
-    return Header(name, digest, size, tags, is_equirectangular(image, tags, data, name))
+    return Header(name, digest, size, tags, panorama_sign(image, tags, data, name))
 
 
 def _walk_png(image: Image.Image, data: bytes, name: str) -> None:

@@ -16,10 +16,16 @@ from resfm_cli.mapper.second_pass import (
 from resfm_cli.mapper.solution import Mapping
 from resfm_cli.pipeline.cached_mapping import cached_mapping, mapper_of
 from resfm_cli.scene.matched_photos import MatchedPhotos
+from resfm_cli.util.errors import InputError
 
 
 def map_in_passes(source: Source, run: Run, network: Estimator) -> tuple[Source, Mapping]:
     """The mapping, and the source with the matches that it was made of."""
+    if not run.options.guided and any(camera.spherical for camera in source.photo_set.cameras):
+        raise InputError(
+            "The paper's network sees only ahead, so it cannot solve 360° photos. "
+            "Use the default --preset and --weights."
+        )
     scene = MatchedPhotos(source.photo_set, source.matches, source.tracks)
     can_match = run.options.retry and source.first_pass is not None
     first = cached_mapping(scene, run, network, brief=can_match)

@@ -20,7 +20,8 @@ def missing_matches(model: Model, matches: Matches, fitting: Bools) -> tuple[Flo
     some = tracks.take(spaced_indices(len(tracks), 50_000))
     depth = median_by(some.image, length(model.points[some.track] - poses.centres[some.image]), size)
     change = length(poses.centres[first] - poses.centres[second]) / np.fmin(depth[first], depth[second])
-    change += np.arccos(
+    flat = np.array([not camera.spherical for camera in photo_set.cameras])[photo_set.camera_index[first]]
+    change += flat * np.arccos(  # A panorama shows the same whichever way it faces.
         np.clip((dot(poses.rotation[first], poses.rotation[second]).sum(axis=1) - 1) / 2, -1, 1)
     )
     alike = photo_set.camera_index[first] == photo_set.camera_index[second]  # Other cameras, other days.

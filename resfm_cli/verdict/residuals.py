@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from resfm_cli.scene.model import Model
+from resfm_cli.scene.model import Model, residuals_px
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.util.arrays import Floats, Ints, length, spaced_indices, sum_by
 
@@ -30,8 +30,9 @@ def structure(model: Model) -> tuple[float, float]:
     tracks, photo_set = model.observations, model.photo_set
     rows = np.flatnonzero((tracks.lengths[tracks.track] >= 3) & np.isfinite(model.errors_px))
     tracks = tracks.take(rows[spaced_indices(len(rows), _SAMPLE)])
-    seen = photo_set.project(tracks.image, model.poses.to_camera(tracks.image, model.points[tracks.track]))
-    errors = (seen - tracks.xy) / photo_set.pixel_scale[tracks.image, None]
+    errors = (
+        residuals_px(photo_set, model.poses, model.points, tracks) / photo_set.pixel_scale[tracks.image, None]
+    )
     camera = photo_set.camera_index[tracks.image]
     place = tracks.xy / np.array([(each.width, each.height) for each in photo_set.cameras])[camera]
     return _pattern(camera, place, errors, _LENS_CELLS), _pattern(tracks.image, place, errors, _PHOTO_CELLS)

@@ -32,8 +32,9 @@ from tests.support.stage_scenes import perturbed, with_focals, worst_errors
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
 
-COVERED = [model for model in CAMERA_MODELS if is_covered(lens(model))]
-RARE = [model for model in CAMERA_MODELS if model not in COVERED]
+LENSES = [model for model in CAMERA_MODELS if model != "EQUIRECTANGULAR"]
+COVERED = [model for model in LENSES if is_covered(lens(model))]
+RARE = [model for model in LENSES if model not in COVERED]
 EXACT = BundleOptions(iterations=100, tolerance=1e-10, noise_px=0)
 VALUES = {"k1": -0.08, "k2": 0.02, "k3": 0.004, "k4": -0.002, "p1": 0.002, "p2": -0.001, "omega": 0.5}
 

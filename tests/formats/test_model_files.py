@@ -102,9 +102,9 @@ def test_track_that_passes_through_a_photo_twice_keeps_one_view(tmp_path):
 
 def test_unsupported_camera_model_can_be_evaluated_but_not_projected(tmp_path):
     images = "".join(f"{i} 1 0 0 0 {i} {i * i} 0 7 {i}.jpg\n\n" for i in range(3))
-    model = read_model(text_model(tmp_path, images, "7 EQUIRECTANGULAR 200 100 200 100"))
+    model = read_model(text_model(tmp_path, images, "7 SIMPLE_DIVISION 200 100 200 100 50 0"))
     assert evaluate_poses(model, model).registered == 3
-    with pytest.raises(InputError, match="EQUIRECTANGULAR"):
+    with pytest.raises(InputError, match="SIMPLE_DIVISION"):
         model.photo_set.cameras[0].project(np.ones((1, 3)))
 
 

@@ -47,7 +47,7 @@ def test_a_database_s_one_camera_is_split_and_its_others_stay_apart():
     assert all("subfolders" in each.choice.reasons[0] for each in found.cameras)
 
 
-@pytest.mark.parametrize("model", CAMERA_MODELS)
+@pytest.mark.parametrize("model", [model for model in CAMERA_MODELS if model != "EQUIRECTANGULAR"])
 def test_a_turned_camera_sees_the_turned_rays(model):
     terms = np.linspace(0.02, 0.005, len(CAMERA_MODELS[model].distortion_terms))
     camera, points = (

@@ -2,7 +2,6 @@ import hashlib
 import os
 import shutil
 
-import numpy as np
 import pytest
 from PIL import Image
 
@@ -26,14 +25,6 @@ def reasons(folder):
 
 def add_mask(path, size=(96, 64)):
     return write(path, encoded(Image.new("L", size, 255), "PNG"))
-
-
-def panorama(seed):
-    """What a sphere's colours look like unrolled."""
-    down, around = np.meshgrid(np.linspace(0, np.pi, 128), np.linspace(0, 2 * np.pi, 256), indexing="ij")
-    rays = np.stack([np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)], -1)
-    waves = np.sin(rays @ np.random.default_rng(seed).normal(0, 5, (3, 8))).mean(-1)
-    return Image.fromarray((128 + 127 * waves).astype(np.uint8))
 
 
 def test_names_stay_relative_and_come_in_natural_order(tmp_path):
@@ -159,23 +150,6 @@ def test_masks_may_lie_beside_their_photos(root):
     add_photos(root, "4.png", kind="PNG")
     folder = scan_folder(root, masks=root)
     assert folder.photo_set.names == [*THREE, "4.png"] and folder.masks == [first, second, None, None]
-
-
-@pytest.mark.parametrize("sign", ["pixels", "xmp", "make"])
-def test_equirectangular_photos_are_refused_with_advice(sign, tmp_path):
-    for seed, name in enumerate(THREE):
-        if sign == "make":
-            add_photos(tmp_path, name, (256, 128), Make="RICOH", Model="RICOH THETA Z1")
-        elif sign == "xmp":
-            write(tmp_path / name, encoded(texture(seed), xmp=b'<a GPano:ProjectionType="equirectangular"/>'))
-        else:
-            write(tmp_path / name, encoded(panorama(seed)))
-    with pytest.raises(InputError, match=r"3 skipped.*equirectangular 360°.*flat views"):
-        scan_folder(tmp_path)
-
-
-def test_flat_photos_twice_as_wide_as_high_are_used(tmp_path):
-    assert len(scan_folder(add_photos(tmp_path, "|".join(THREE), (256, 128))).photo_set) == 3
 
 
 def test_too_little_input_says_what_was_found_and_what_is_needed(tmp_path):

@@ -14,7 +14,7 @@ from resfm_cli.estimators.bundle.camera_system import Factor, Pattern
 from resfm_cli.estimators.bundle.losses import loss_and_slope
 from resfm_cli.estimators.bundle.options import BundleOptions, ControlPoints, PositionPriors
 from resfm_cli.estimators.bundle.priors import Parameters, Priors
-from resfm_cli.estimators.bundle.projection import Projection, terms_of, with_terms
+from resfm_cli.estimators.bundle.projection import Projection, tangent_views, terms_of, with_terms
 from resfm_cli.estimators.bundle.schur import Schur
 from resfm_cli.estimators.bundle.unknowns import Unknowns
 from resfm_cli.estimators.rigs import fit_rigs
@@ -44,6 +44,7 @@ class BundleProblem:
         self.xy = np.ascontiguousarray(tracks.xy.T, np.float64)
         self.camera = photo_set.camera_index[tracks.image]
         self.fisheye = np.array([camera.fisheye for camera in photo_set.cameras])
+        self.views = tangent_views(photo_set, tracks)
         self.schur = Schur(tracks, len(photo_set))
         seen = np.bincount(tracks.image, minlength=len(photo_set))
         rigs = fit_rigs(photo_set, model.poses, seen) if photo_set.has_rig else None
@@ -93,7 +94,9 @@ class Residuals:
         self._rotation = np.ascontiguousarray(parameters.rotation.transpose(1, 2, 0)).take(image, 2)
         offset = parameters.points.take(track, 1) - parameters.centres.T.take(image, 1)
         self._in_camera = np.einsum("ijn,jn->in", self._rotation, offset)
-        self._projection = Projection(parameters.terms, problem.fisheye, problem.camera, self._in_camera)
+        self._projection = Projection(
+            parameters.terms, problem.fisheye, problem.camera, self._in_camera, problem.views
+        )
         self.errors = self._projection.xy - problem.xy
         in_front = self._projection.in_front
         squared = np.where(in_front, self.errors[0] ** 2 + self.errors[1] ** 2, _BEHIND_PX**2)

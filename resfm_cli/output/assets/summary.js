@@ -75,7 +75,7 @@ function showDetails() {
     const focal = element("span", {}, fixed(camera.focal_px, 1, "px"), doubt && " ", element("span", { className: "number" }, doubt));
     body.append(row("td", [
       [camera.model, `${camera.width} × ${camera.height}, ${count(camera.photos)} ${camera.photos === 1 ? "photo" : "photos"}`],
-      [focal, `from ${camera.focal_source}`],
+      camera.model === "EQUIRECTANGULAR" ? ["None", "360°"] : [focal, `from ${camera.focal_source}`],
       [camera.refined.join(", ") || "nothing"],
     ]));
   }

@@ -96,6 +96,7 @@ def _extract(
 ) -> VideoFrames:
     from resfm_cli.photos.video.drone_gps import gps_exif
     from resfm_cli.photos.video.keyframes import choose_frames
+    from resfm_cli.photos.video.spherical_tag import spherical_xmp
     from resfm_cli.photos.video.video_reader import VideoReader
 
     located = set()
@@ -109,7 +110,10 @@ def _extract(
                 names.append(frame_name(index))
                 fix = telemetry.position_at(reader.seconds_at(index, frame)) if telemetry else None
                 reader.upright(frame).save(
-                    staging / names[-1], quality=95, exif=gps_exif(*fix) if fix else b""
+                    staging / names[-1],
+                    quality=95,
+                    exif=gps_exif(*fix) if fix else b"",
+                    xmp=spherical_xmp(frame, video),
                 )
                 located.update([names[-1]] if fix else [])
         if instants or (
