@@ -11,9 +11,11 @@ from resfm_cli.context.networks import Estimator, LocalNetwork
 from resfm_cli.context.runtime import Run
 from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.mapping import map_scene
+from resfm_cli.mapper.posed_mapping import map_among_poses
 from resfm_cli.mapper.solution import Mapping
 from resfm_cli.network.options import NetworkOptions
 from resfm_cli.network.problem import Estimate, Problem
+from resfm_cli.scene.known_poses import has_known_poses
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.util.parallel import in_threads
 from resfm_cli.util.progress import Progress
@@ -28,7 +30,11 @@ def mapper_of(run: Run, network: Estimator) -> GlobalMapper:
 def cached_mapping(scene: MatchedPhotos, run: Run, network: Estimator, brief: bool = False) -> Mapping:
     weights = _weights_hash(run.options.network)
     mapper = replace(mapper_of(run, _CachedNetwork(network, run, weights)), brief=brief)
-    return run.cached(("mapping", scene, run.options, weights, brief), lambda: map_scene(scene, mapper))
+    solve = map_scene
+    if has_known_poses(scene.photo_set):  # They are part of the photos, and so of the key.
+        solve = map_among_poses
+        run.prefetcher.begin()
+    return run.cached(("mapping", scene, run.options, weights, brief), lambda: solve(scene, mapper))
 
 
 class _CachedNetwork:

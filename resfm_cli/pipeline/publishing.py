@@ -39,6 +39,10 @@ class Publisher:
             notes += self.finish()
         return notes
 
+    def spare(self) -> None:
+        """Claim none of the files in place, so that their models are moved aside and not deleted."""
+        _write_entries(self._record, {name: {} for name in _read_entries(self._record)})
+
     def finish(self) -> list[str]:
         """Complete the replacement if it was planned, and otherwise drop what was staged."""
         if not self._staging.is_dir():
@@ -93,6 +97,10 @@ class Publisher:
         backup = next(path for path in backups if not os.path.lexists(path))
         backup.parent.mkdir(exist_ok=True)
         shutil.move(old, backup)
+        if written.get(old.name) == {}:
+            return [
+                f"The new model does not hold all poses of {place} unchanged, so that is now in {backup}."
+            ]
         return [f"{place} held files that resfm did not write. Its earlier content is now in {backup}."]
 
 

@@ -1,0 +1,97 @@
+"""What --poses adds to a run: reading them, keeping their frame, and sparing a model that is its input."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from resfm_cli.formats.poses_file import read_poses
+from resfm_cli.frontend.posed_photos import GivenPoses
+from resfm_cli.mapper.posed_solution import PosedSolution
+from resfm_cli.mapper.solution import Solution
+from resfm_cli.output.frame import natural_frame
+from resfm_cli.output.report import FrameReport, GivenPose, PhotoReport
+from resfm_cli.output.report_file import REPORT_FILE, read_report
+from resfm_cli.pipeline.run_folder import EARLIER_REPORT, RunFolder
+from resfm_cli.scene.model import Model
+from resfm_cli.util.errors import InputError
+
+
+class PoseFlags(NamedTuple):
+    path: Path | None = None
+    refine: bool = False
+
+    def check(self, rivals: dict[str, object]) -> None:
+        """`rivals` are the values of other flags that would move the poses, by name."""
+        if self.refine and self.path is None:
+            raise InputError("--refine-poses needs poses to refine. Name them with --poses, or leave it out.")
+        for flag, value in rivals.items():
+            if self.path is not None and value is not None:
+                raise InputError(
+                    f"--poses settles the poses and their frame, so {flag} cannot apply. Give only one."
+                )
+
+
+@dataclass(frozen=True)
+class PoseInput:
+    """Without --poses, every method leaves things as they are."""
+
+    folder: RunFolder
+    given: GivenPoses | None = None
+    earlier_frame: FrameReport | None = None  # Where the poses are those of a run.
+
+    @staticmethod
+    def read(flags: PoseFlags, folder: RunFolder) -> "PoseInput":
+        """Only once the folder is open: that completes a replacement of its models which a kill cut short."""
+        if flags.path is None:
+            return PoseInput(folder)
+        file = read_poses(flags.path)
+        return PoseInput(folder, GivenPoses(file, flags.refine), _frame_in_report(file.path))
+
+    def framed(self, solution: Solution) -> tuple[Model, FrameReport]:
+        if not isinstance(solution, PosedSolution):
+            return natural_frame(solution.model)
+        origin = self.earlier_frame.origin if self.earlier_frame and solution.scaled else None
+        return solution.model, FrameReport("poses", origin)
+
+    def spare_own_model(self, accepted: list[Solution]) -> None:
+        """Before OUT's models are replaced by ones that do not hold all of their given poses unchanged."""
+        if self.given and self._is_own and accepted:
+            photos, file = accepted[0].model.photo_set.photos, self.given.file
+            kept = sum(1 + len(photo.copies) for photo in photos if photo.known_pose)
+            if self.given.refine or kept < len(file.names) or file.path.resolve().name != "0":
+                self.folder.back_up_replaced_models()
+
+    def spare_own_report(self, verdict: str) -> list[str]:
+        """A failed run leaves OUT's model, whose report says where on earth its frame is. Returns notes."""
+        return self.folder.keep_earlier_report() if self._is_own and verdict == "failed" else []
+
+    @property
+    def _is_own(self) -> bool:
+        sparse = (self.folder.out / "sparse").resolve()
+        return self.given is not None and self.given.file.path.resolve().parent == sparse
+
+
+def with_pose_fates(photos: list[PhotoReport], accepted: list[Solution]) -> list[PhotoReport]:
+    """Say of each photo that came with a pose what became of it."""
+    if not accepted or not isinstance(solution := accepted[0], PosedSolution):
+        return photos
+    seen = {report.name for report in photos if report.observations}
+    fates: dict[str, GivenPose] = {}
+    for photo in solution.model.photo_set.photos:
+        wrong = photo.name in solution.wrong
+        if photo.known_pose and photo.name in seen:
+            fates[photo.name] = "kept" if photo.known_pose.held else "replaced" if wrong else "refined"
+        elif photo.known_pose:
+            fates[photo.name] = "contradicted" if wrong else "unchecked"
+    return [replace(each, given_pose=fates.get(each.copy_of or each.name)) for each in photos]
+
+
+def _frame_in_report(model: Path) -> FrameReport | None:
+    run = model.resolve().parent.parent
+    for name in (REPORT_FILE, EARLIER_REPORT):
+        with suppress(InputError):
+            for each in read_report(run, name).models:
+                if (run / each.path).resolve() == model.resolve():
+                    return each.frame
+    return None
