@@ -41,20 +41,20 @@ def convention_mistake(poses: Poses, misfit_deg: Callable[[Poses], float]) -> Re
 def _mended(poses: Poses) -> Iterator[tuple[str, Poses]]:
     """The commonest first."""
     rotation, translation, centres = poses.rotation, poses.translation, poses.centres
-    inverse = Poses.from_centres(transposed(rotation), translation)
-    # A transforms.json's reader has changed the axes, and the slip came before that.
-    inverse_in_opengl = _turned(_inverted(_turned(poses, _OPENGL)), _OPENGL)
-    yield _INVERSE, inverse
-    yield _INVERSE, inverse_in_opengl
+    inverse = _inverted(poses)
     yield _AXES, _turned(poses, _OPENGL)
-    yield f"{_INVERSE}, and {_AXES}", _turned(inverse, _OPENGL)
-    yield f"{_INVERSE}, and {_AXES}", _turned(inverse_in_opengl, _OPENGL)
+    # A transforms.json's reader has changed the axes, so these two slips trade places there.
+    yield f"{_INVERSE} (in a transforms.json, the axes are then OpenCV's too)", inverse
+    yield f"{_INVERSE} (in a COLMAP model, the axes are then OpenGL's too)", _turned(inverse, _OPENGL)
     yield (
         "the translation holds the camera's position, not −R·position",
         Poses.from_centres(rotation, translation),
     )
     yield "the rotations are transposed", Poses(transposed(rotation), translation)
-    yield "the rotations are transposed", Poses.from_centres(inverse_in_opengl.rotation, centres)
+    yield (
+        "the rotations are transposed",
+        Poses.from_centres(_OPENGL @ transposed(rotation) @ _OPENGL, centres),
+    )
     reordered = Poses(from_quaternion(np.roll(to_quaternion(rotation), 1, axis=-1)), translation)
     order = "the quaternions are in the order x y z w, not w x y z"
     yield order, reordered
