@@ -4,7 +4,6 @@ There are two ways. One starts from the poses, triangulates, and registers the o
 solves the scene without them and then fits it to them, which also works from one pose, or two far apart.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -37,6 +36,8 @@ _APART_DEG, _APART_PER_MEDIAN = 3.0, 6.0
 _NEARLY_ALL = 0.95
 _LEAST_STRAIN_DEG = 0.05
 _CLEARLY_BETTER = 1.02  # A ratio of support.
+_BLAMING_POSES = {"poses_convention", "poses_rough"}
+_OF_A_BAD_START = {"poses_rough", "contradicted_pairs", "lens_misfit", "unsteady_frames"}
 _DISCOUNT = {"good": 1.0, "doubtful": 0.9, "failed": 0.3}
 
 
@@ -67,7 +68,7 @@ def _solve(scene: MatchedPhotos, mapper: GlobalMapper) -> PosedSolution:
     best = first.best_solution()
     # New photos may have the size and the tags of the posed ones, and yet another lens.
     own = with_own_cameras(photo_set)
-    blames_poses = _codes(best) & {"poses_convention", "poses_rough"}
+    blames_poses = _codes(best) & _BLAMING_POSES
     if (
         own is not photo_set
         and not blames_poses
@@ -127,20 +128,23 @@ class _Attempt:
         return PosedRefinement(mapper.options.adjustment, mapper.seed, mapper.progress, revise_cameras)
 
     def best_solution(self) -> PosedSolution:
-        solutions = []
-        for way in self._ways():
-            solutions.append(solution := way())
-            # Growth by PnP asks for no second opinion of its own.
-            thin = way == self._from_poses and solution.judgement.fragile
-            if (self.is_clean(solution) and not thin) or "poses_convention" in _codes(solution):
-                return solution
-            if (
-                way == self._fitted_to_poses
-                and "poses_rough" in _codes(solution)
-                and not self.check.fitting.pairs
-            ):
-                return solution
-        return max(solutions, key=_merit)
+        """PnP drifts as it goes, so growth comes first only where the posed photos are the many."""
+        posed, fitting = self.known.posed, self.check.fitting
+        if 2 * len(np.unique(fitting.edges)) >= len(posed) or (posed.all() and fitting.pairs):
+            grown = self._from_poses()
+            return grown if self._is_settled(grown) else max(grown, self._fitted_to_poses(), key=_merit)
+        fitted = self._fitted_to_poses()
+        if self.is_clean(fitted) or (_codes(fitted) & _BLAMING_POSES and not self.check.fitting.pairs):
+            return fitted
+        return max(fitted, self._from_poses(), key=_merit)
+
+    def _is_settled(self, grown: PosedSolution) -> bool:
+        """Where every photo has a pose, solving without them can mend a bad start, but not a weak link."""
+        judgement = grown.judgement
+        if not self.known.posed.all():
+            return self.is_clean(grown) and not judgement.fragile
+        rigid = self.known.held and all(camera.fixed for camera in self.scene.photo_set.cameras)
+        return rigid or (judgement.verdict != "failed" and not _codes(grown) & _OF_A_BAD_START)
 
     def is_clean(self, solution: PosedSolution) -> bool:
         """Good but for poses that are wrong, with nearly every photo that matches tie to a posed one."""
@@ -149,16 +153,6 @@ class _Attempt:
         reachable = np.count_nonzero(np.isin(part, part[posed]) & ~posed)
         placed = np.count_nonzero(~posed[solution.images])
         return _codes(solution) <= {"poses_contradicted"} and placed >= _NEARLY_ALL * reachable
-
-    def _ways(self) -> Iterator[Callable[[], PosedSolution]]:
-        """PnP drifts as it goes, so it comes first only where the posed photos are the many."""
-        posed, photo_set = self.known.posed, self.scene.photo_set
-        if self.known.held and posed.all() and all(camera.fixed for camera in photo_set.cameras):
-            yield self._from_poses
-        elif 2 * len(np.unique(self.check.fitting.edges)) >= len(posed):
-            yield from (self._from_poses, self._fitted_to_poses)
-        else:
-            yield from (self._fitted_to_poses, self._from_poses)
 
     def _from_poses(self) -> PosedSolution:
         scene, options, wrong = self.scene, self.mapper.options, self.check.wrong

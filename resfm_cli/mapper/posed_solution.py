@@ -21,6 +21,8 @@ from resfm_cli.verdict import given_poses
 from resfm_cli.verdict.judgement import Judgement, with_finding
 from resfm_cli.verdict.pair_errors import pair_errors_px
 
+_UNCHECKED_SHARE, _UNREFINED_SHARE = 0.5, 0.2  # Of the given poses. Fewer are only worth a note.
+
 
 @dataclass(frozen=True)
 class PosedSolution(Solution):
@@ -77,7 +79,7 @@ def posed_solution(
         notes.append(
             f"The matches contradict {wrong.sum()} of the given poses, which were replaced: {named}."
         )
-    if 2 * unchecked.sum() >= posed:
+    if unchecked.sum() >= (_UNCHECKED_SHARE if known.held else _UNREFINED_SHARE) * posed:
         judgement = with_finding(judgement, given_poses.unchecked_poses(names[unchecked].tolist(), posed))
     elif unchecked.any():
         notes.append(

@@ -84,7 +84,14 @@ def with_pose_fates(photos: list[PhotoReport], accepted: list[Solution]) -> list
             fates[photo.name] = "kept" if photo.known_pose.held else "replaced" if wrong else "refined"
         elif photo.known_pose:
             fates[photo.name] = "contradicted" if wrong else "unchecked"
-    return [replace(each, given_pose=fates.get(each.copy_of or each.name)) for each in photos]
+    return [
+        replace(
+            each,
+            given_pose=fates.get(each.copy_of or each.name),
+            mean_error_px=each.mean_error_px if each.observations else None,
+        )
+        for each in photos
+    ]
 
 
 def _frame_in_report(model: Path) -> FrameReport | None:

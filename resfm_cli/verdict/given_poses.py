@@ -27,6 +27,7 @@ from resfm_cli.verdict.uncertainty import uncertain_poses
 ROUGH_PX = 1.0  # Adjusted poses fit their pairs several times better.
 _WRONG_PX, _WRONG_PER_TYPICAL = 3.0, 6.0
 _TELLING_SHARE, _TRIAL_PAIRS = 0.15, 60
+_WITNESS_PAIRS = 4
 _FAR_DEG, _FAR_SHARE = 10.0, 0.3
 _NAMES_SHOWN = 5
 _REFINE = "pass --refine-poses to correct them within their frame."
@@ -62,6 +63,9 @@ def check_poses(photo_set: PhotoSet, known: KnownPoses, matches: Matches) -> Pos
     against = errors_px > max(_WRONG_PX, _WRONG_PER_TYPICAL * typical_px)
     wrong = _outvoted(between.edges, between.counts * telling, against, size)
     left = ~wrong[between.edges].any(axis=1)
+    if np.count_nonzero(left & telling) < _WITNESS_PAIRS and wrong.any() and typical_px > ROUGH_PX:
+        # Among so few rough poses, two can agree by chance.
+        return PoseCheck(float(np.median(errors_px[telling])), np.zeros(size, bool), _kept(between, telling))
     misfit_px = np.median(errors_px[left & telling] if (left & telling).any() else errors_px[telling])
     return PoseCheck(float(misfit_px), wrong, _kept(between, left & ~against))
 
@@ -205,7 +209,7 @@ def judge_posed(model: Model, matches: Matches) -> Judgement:
     known, size = KnownPoses.of(model.photo_set), len(model.photo_set)
     seen = np.bincount(model.observations.image, minlength=size) > 0
     part = connected_components(matches.edges[seen[matches.edges].all(axis=1)], size)
-    spread = np.where(known.posed & known.held, 0.0, np.full((len(Uncertainty._fields), size), np.inf))
+    spread = np.full((len(Uncertainty._fields), size), np.inf)
     result = Judgement("good", [], three_view_support(model), 1.0)
     for number, images in group_indices(part):
         if len(images) < 2 or (number and len(images) < 3):
@@ -220,6 +224,8 @@ def judge_posed(model: Model, matches: Matches) -> Judgement:
             for finding in _unsettled(judgement, piece, known.posed[images], known.held):
                 if all(finding.reason.code != reason.code for reason in result.reasons):
                     result = with_finding(result, finding)
+    of_pose = np.array(Uncertainty._fields) != "focal"
+    spread[of_pose[:, None] & known.posed & known.held] = 0
     result = replace(result, uncertainty=Uncertainty(*spread))
     new = seen & ~known.posed
     if not new.any() or any(reason.code.startswith("uncertain") for reason in result.reasons):
