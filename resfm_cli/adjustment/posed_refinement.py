@@ -110,7 +110,7 @@ class PosedRefinement(Refinement):
         close = wide & (structure.errors_px < options.max_error_px / 4 * photo_set.pixel_scale[seen.image])
         rows = seen.in_long_tracks(wide, 3) | seen.in_long_tracks(close, 2)
         posed = KnownPoses.of(photo_set).posed
-        if (registration.placed & ~posed).any():
+        if (registration.placed & ~posed).any() and len(posed) > 2:
             firm = registration.placed & ~uncertain_photos(registration, seen.take(rows), structure.points)
             placed = posed | self._anchored(replace(registration, placed=firm), seen.take(rows), posed)
             registration = replace(registration, placed=placed)

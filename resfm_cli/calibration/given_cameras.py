@@ -1,4 +1,4 @@
-"""Whether the photos without a known pose have the calibration of those with one."""
+"""Calibrations that come with known poses, set free for refinement or for photos that do not fit them."""
 
 from dataclasses import replace
 
@@ -8,12 +8,26 @@ from resfm_cli.estimators.bundle.covariance import promised_step
 from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.estimators.bundle.projection import is_covered
 from resfm_cli.estimators.observation_budget import choose_observations
-from resfm_cli.scene.camera import Camera
+from resfm_cli.scene.camera import CAMERA_MODELS, Camera, FocalSource
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import PhotoSet
 
 _OBSERVATIONS_PER_PHOTO = 200
 _MIN_GAIN = 0.1  # Of the cost.
+
+
+def as_start(camera: Camera, source: FocalSource = "database") -> Camera:
+    """A pinhole gets k1: trackers state one for lenses that distort a little, which would bend the model.
+
+    The pixels' aspect stays until the photos call for another, since level motion leaves it open.
+    """
+    model, params, terms = camera.model, camera.params, CAMERA_MODELS[camera.model].distortion_terms
+    if model in ("SIMPLE_PINHOLE", "PINHOLE"):
+        (fx, fy), centre, terms = camera.focal_xy, camera.principal_point, ("k1",)
+        model, params = (
+            ("SIMPLE_RADIAL", (fx, *centre, 0.0)) if fx == fy else ("OPENCV", (*params, *[0.0] * 4))
+        )
+    return Camera(model, camera.width, camera.height, params, source).choosing(terms=("focal", *terms))
 
 
 def with_own_cameras(photo_set: PhotoSet) -> PhotoSet:
@@ -28,7 +42,7 @@ def with_own_cameras(photo_set: PhotoSet) -> PhotoSet:
         replace(photo, camera=photo.camera + count * own)
         for photo, own in zip(photo_set.photos, borrows, strict=True)
     )
-    freed = (Camera(each.model, each.width, each.height, each.params, "guess") for each in photo_set.cameras)
+    freed = (as_start(each, "guess") for each in photo_set.cameras)
     return PhotoSet(tuple(photos), (*photo_set.cameras, *freed)).subset(np.arange(len(photo_set)))
 
 

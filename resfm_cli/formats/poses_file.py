@@ -1,6 +1,6 @@
 """Known poses, from a COLMAP model, a run's folder or a transforms.json."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +16,7 @@ from resfm_cli.util.reading import reading, require
 
 _MODEL_STEMS = ("cameras", "images", "points3D", "frames", "rigs")
 _TRANSFORMS = "transforms.json"
+_MOST_NAMESAKES = 2  # Enough to show an ambiguity, and no number of them makes the work quadratic.
 
 Parts = tuple[str, ...]
 
@@ -84,10 +85,12 @@ def pair_names(listed: Sequence[str], names: Sequence[str]) -> dict[int, int]:
 def _paired(ours: list[Parts], theirs: list[Parts], by_tail: bool) -> dict[int, int]:
     """Equal names, or with `by_tail` those of which one ends the other. Neither may have a second partner."""
     links = {*_ending_in(ours, theirs, by_tail), *(link[::-1] for link in _ending_in(theirs, ours, by_tail))}
-    partners: dict[tuple[int, int], int] = defaultdict(int)
-    for link in links:
-        for end in enumerate(link):
-            partners[end] += 1
+    # As when an earlier run's photos have moved into one of several folders.
+    folder = {(one, other): ours[one][: -len(theirs[other])] for one, other in links}
+    whole = [each for each, count in Counter(folder.values()).items() if each and count == len(theirs)]
+    if len(whole) == 1:
+        links = {link for link in links if folder[link] == whole[0]}
+    partners = Counter(end for link in links for end in enumerate(link))
     return {one: other for one, other in sorted(links) if partners[0, one] == partners[1, other] == 1}
 
 
@@ -99,7 +102,7 @@ def _ending_in(names: list[Parts], ends: list[Parts], by_tail: bool) -> list[tup
         (index, place)
         for index, name in enumerate(names)
         for start in range(len(name) if by_tail else 1)
-        for place in places.get(name[start:], [])[:2]  # Two are enough to show an ambiguity.
+        for place in places.get(name[start:], [])[:_MOST_NAMESAKES]
     ]
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from resfm_cli.calibration.given_cameras import as_start
 from resfm_cli.formats.poses_file import PosesFile, pair_names
 from resfm_cli.formats.transforms_file import FrameLens
 from resfm_cli.frontend.stored_photos import CameraFlags
@@ -32,10 +33,9 @@ class GivenPoses:
 def with_given_poses(
     photo_set: PhotoSet, given: GivenPoses | None, flags: CameraFlags, progress: Progress
 ) -> PhotoSet:
-    """The cameras of `photo_set` follow the `flags`. Those that come with a pose take their place."""
+    """The cameras of `photo_set` follow the `flags`. Without --intrinsics, the file's take their place."""
     if given is None:
         return photo_set
-    calibrated = bool(flags.calibration)
     file, entry = given.file, _entries(photo_set, given.file, progress)
     rows = np.array([entry.get(image, -1) for image in range(len(photo_set))])
     sigma = math.inf if given.refine else 0.0
@@ -46,11 +46,12 @@ def with_given_poses(
             f"The poses lie {np.abs(centres).max():.3g} from their origin, and so will the model. "
             "PLY files and most trainers use float32, which loses detail that far out."
         )
-    if calibrated and given.refine:
-        return known.attached_to(photo_set)
+    if flags.calibration:
+        progress.note("The calibration is that of --intrinsics. Any in --poses is not used.")
+        return known.attached_to(
+            photo_set.with_cameras([each.choosing(sharing_settled=True) for each in photo_set.cameras])
+        )
     cameras = _given_cameras(photo_set, file, entry, progress)
-    if calibrated and any(camera != photo_set.camera_of(image) for image, camera in cameras.items()):
-        progress.note("The photos with a pose keep the calibration of --poses, not that of --intrinsics.")
     return known.attached_to(_with_cameras(photo_set, cameras, given.refine, flags))
 
 
@@ -130,15 +131,15 @@ def _with_cameras(
         group, own = photo.camera, photo_set.cameras[photo.camera]
         like = typical[group] if one_lens.get(group) and flags.model in (None, typical[group].model) else None
         inherited = like if len(alike[group]) == 1 and flags.sharing in ("auto", "single") else None
-        key = given.get(image) or (own if flags.calibration else inherited or group)
+        key = given.get(image) or inherited or group
         if key not in place:
             place[key] = len(cameras)
             if not isinstance(key, Camera):
-                cameras.append(_as_start(like) if like else own)
+                cameras.append(as_start(like) if like else own)
             elif refine:
                 cameras.append(_as_prior(key, f"posed-{group}" if like and len(alike[group]) > 1 else ""))
             else:
-                cameras.append(key.choosing(sharing_settled=bool(flags.calibration)))
+                cameras.append(key)
         photos.append(replace(photo, camera=place[key]))
     return PhotoSet(tuple(photos), tuple(cameras))
 
@@ -148,10 +149,6 @@ def _is_one_lens(cameras: list[Camera]) -> bool:
     return len({camera.model for camera in cameras}) == 1 and max(focals) < _ONE_LENS * min(focals)
 
 
-def _as_start(camera: Camera) -> Camera:
-    return replace(camera, focal_source="database")
-
-
 def _as_prior(camera: Camera, body: str) -> Camera:
     """A phone's tracker gives each frame its own focal length. They still share the rest, their `body`."""
-    return _as_start(camera).choosing(prior_focal_px=camera.focal_px, body=body, sharing_settled=bool(body))
+    return as_start(camera).choosing(prior_focal_px=camera.focal_px, body=body)

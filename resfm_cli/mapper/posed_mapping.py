@@ -11,8 +11,8 @@ import numpy as np
 
 from resfm_cli.adjustment.posed_refinement import PosedRefinement, is_rigid
 from resfm_cli.adjustment.registration import Registration
+from resfm_cli.calibration.given_cameras import wants_own_cameras, with_own_cameras
 from resfm_cli.calibration.self_calibration import revise_cameras, with_focal_priors
-from resfm_cli.calibration.unposed_cameras import wants_own_cameras, with_own_cameras
 from resfm_cli.estimators.pose_alignment import FrameFit
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.geometry.poses import Poses, Similarity

@@ -21,6 +21,7 @@ from resfm_cli.verdict import given_poses
 from resfm_cli.verdict.judgement import Judgement, with_finding
 from resfm_cli.verdict.pair_errors import pair_errors_px
 
+_LEAST_USUAL_DEG, _SUSPECT_MEDIANS, _OUTLIER_MEDIANS = 0.05, 3.0, 6.0
 _UNCHECKED_SHARE, _UNREFINED_SHARE = 0.5, 0.2  # Of the given poses. Fewer are only worth a note.
 
 
@@ -32,8 +33,9 @@ class PosedSolution(Solution):
 
     def wants_matches(self, photo_count: int) -> bool:
         """More matches do not mend wrong poses."""
-        unchecked = any(reason.code == "poses_unchecked" for reason in self.judgement.reasons)
-        return unchecked or (self.judgement.verdict != "failed" and super().wants_matches(photo_count))
+        codes = {reason.code for reason in self.judgement.reasons}
+        sound = self.judgement.verdict != "failed" and "poses_rough" not in codes
+        return "poses_unchecked" in codes or (sound and super().wants_matches(photo_count))
 
 
 def refusal(scene: MatchedPhotos, finding: Finding) -> PosedSolution:
@@ -52,6 +54,8 @@ def posed_solution(
     tracks, posed = whole.observations, int(known.posed.sum())
     seen = placed & (np.bincount(tracks.image, minlength=len(names)) > 0)
     offsets = Offsets(*(np.where(seen, each, np.nan) for each in offsets_between(whole.poses, known.poses)))
+    if not known.held and len(whole.points):
+        wrong = (wrong & ~seen) | _moved_far(offsets, known.posed & seen, wrong, scene_depth(whole))
     named = given_poses.named_offsets(names[wrong].tolist(), Offsets(*(each[wrong] for each in offsets)))
     # A wrong pose that is held, or that could not be corrected, stays as it is and must spoil no point.
     stays_wrong = wrong & (known.held | ~seen)
@@ -101,6 +105,15 @@ def posed_solution(
     return PosedSolution(
         model, images, judgement, None, wrong=tuple(names[wrong]), notes=tuple(notes), scaled=scaled
     )
+
+
+def _moved_far(offsets: Offsets, refined: Bools, suspect: Bools, depth: float) -> Bools:
+    """Among rough poses the pairs pick some by chance and miss others. Refinement shows which stand out."""
+    if not refined.any():
+        return refined
+    moved_deg = offsets.degrees + np.degrees(offsets.distance / depth)
+    usual_deg = max(float(np.median(moved_deg[refined])), _LEAST_USUAL_DEG)
+    return refined & (moved_deg > np.where(suspect, _SUSPECT_MEDIANS, _OUTLIER_MEDIANS) * usual_deg)
 
 
 def scene_depth(model: Model) -> float:

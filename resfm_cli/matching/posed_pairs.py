@@ -35,7 +35,7 @@ def posed_pairs(photo_set: PhotoSet, neighbours: int) -> Ints:
         cost = distance / np.maximum(reach, 1e-30) + turn_deg * turn_cost[rows, None]
         cost[turn_deg > np.maximum(half_view_deg[rows, None] + half_view_deg, _MAX_TURN_DEG)] = np.inf
         cost[np.arange(len(rows)), rows] = np.inf
-        partners = np.argsort(cost, axis=1, kind="stable")[:, ranks]
+        partners = np.argpartition(cost, ranks, axis=1)[:, ranks]
         row, column = np.nonzero(np.isfinite(np.take_along_axis(cost, partners, axis=1)))
         pairs.append(np.column_stack([images[rows[row]], images[partners[row, column]]]))
     return np.vstack(pairs)

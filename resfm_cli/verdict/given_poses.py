@@ -22,6 +22,7 @@ from resfm_cli.verdict.links import firm_parts
 from resfm_cli.verdict.pair_errors import pair_errors_px, sampled_rays
 from resfm_cli.verdict.pose_mistakes import calibration_mistake, convention_mistake
 from resfm_cli.verdict.support_score import three_view_support
+from resfm_cli.verdict.two_views import judge_two_views
 from resfm_cli.verdict.uncertainty import uncertain_poses
 
 ROUGH_PX = 1.0  # Adjusted poses fit their pairs several times better.
@@ -32,7 +33,7 @@ _FAR_DEG, _FAR_SHARE = 10.0, 0.3
 _NAMES_SHOWN = 5
 _REFINE = "pass --refine-poses to correct them within their frame."
 _UNMATCHED_REMEDY = "Check that the poses are those of these photos, and add photos that overlap them."
-_OF_FIT = ("contradicted_pairs", "lens_misfit", "unsteady_frames")
+_OF_FIT = ("contradicted_pairs", "lens_misfit", "unsteady_frames", "scale_jump")
 _OF_SHAPE = ("solutions_disagree", "look_alikes")
 _STRAINED = 0.85  # A ratio of support.
 _NO_TRACKS = Tracks(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 2)))
@@ -209,6 +210,8 @@ def judge_posed(model: Model, matches: Matches) -> Judgement:
     known, size = KnownPoses.of(model.photo_set), len(model.photo_set)
     seen = np.bincount(model.observations.image, minlength=size) > 0
     part = connected_components(matches.edges[seen[matches.edges].all(axis=1)], size)
+    if seen.sum() == 2 and not (known.held and known.posed[seen].all()):
+        return judge_two_views(_part_of(model, np.flatnonzero(seen)))
     spread = np.full((len(Uncertainty._fields), size), np.inf)
     result = Judgement("good", [], three_view_support(model), 1.0)
     for number, images in group_indices(part):

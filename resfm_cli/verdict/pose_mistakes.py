@@ -119,7 +119,9 @@ def calibration_mistake(photo_set: PhotoSet, misfit_px: Callable[[PhotoSet], flo
         )
     message = f"The given poses contradict the photos. Most likely their calibration {cause}."
     return Reason(
-        "poses_calibration", message, "Correct the focal length and the principal point in --poses."
+        "poses_calibration",
+        message,
+        "Correct it, give the right one with --intrinsics, or pass --refine-poses.",
     )
 
 

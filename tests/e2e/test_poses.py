@@ -68,6 +68,12 @@ def test_poses_without_a_calibration_get_one_from_the_photos(town, truth, finish
     assert model.photo_set.focal_px == pytest.approx(truth.photo_set.focal_px, rel=0.01)
 
 
+def test_a_tracks_file_takes_poses_too(town, truth, tmp_path):
+    resfm_cli.tracks(town / "images", tmp_path / "tracks.npz")
+    resfm_cli.reconstruct(tmp_path / "tracks.npz", tmp_path / "out", poses=town / "gt", strict=True)
+    assert_holds(tmp_path / "out", truth)
+
+
 def test_a_wrong_pose_is_named_for_its_photo(town, truth, finished_out, tmp_path):
     poses = perturbed(truth.poses, 5, 0.1).where(np.arange(PHOTOS) == 2, truth.poses)
     write_model(replace(truth, poses=poses), tmp_path / "given")

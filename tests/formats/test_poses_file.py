@@ -123,6 +123,7 @@ def test_a_model_a_run_and_an_export_give_the_same_poses(tmp_path):
         (["train/r_0", "train/1.25"], ["r_0.png", "1.25.png", "1.png"], {0: 0, 1: 1}),
         (["images/A.JPG"], ["small/a.png"], {0: 0}),
         (["day1/1.jpg", "day1/2.jpg"], ["day1/1.jpg", "day2/2.jpg"], {0: 0}),
+        (["1.jpg", "5.jpg"], ["a/1.jpg", "a/5.jpg", "b/1.jpg"], {0: 0, 1: 1}),
         (["1.jpg"], ["day1/1.jpg", "day2/1.jpg"], {}),
         (["left/1.jpg", "right/1.jpg"], ["1.jpg"], {}),
     ],

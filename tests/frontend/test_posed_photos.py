@@ -35,15 +35,21 @@ def test_a_new_photo_takes_the_one_calibration_of_the_posed_photos_like_it():
 def test_it_only_starts_from_theirs_if_they_differ_or_may_not_be_shared(focal, sharing):
     second = LENS.with_focal(focal)
     first, other, new, _ = cameras([LENS, second], flags=CameraFlags(sharing=sharing))[0]
-    assert (first, other) == (LENS, second) and new.params == second.params and not new.fixed
+    assert (first, other) == (LENS, second) and new.params[:4] == second.params and not new.fixed
 
 
 def test_refinement_frees_the_calibration_and_keeps_it_as_a_prior():
     first = cameras([LENS, LENS], refine=True)[0][0]
-    assert first.params == LENS.params and not first.fixed and first.choice.prior_focal_px == LENS.focal_px
+    assert first.params == (*LENS.params, 0, 0, 0, 0) and first.free_terms == ("focal", "k1")
+    assert first.choice.prior_focal_px == LENS.focal_px
 
 
 def test_a_calibration_for_larger_photos_is_scaled_and_a_pose_without_a_photo_is_named():
     large = Camera("PINHOLE", 1280, 960, tuple(2 * each for each in LENS.params))
     found, notes = cameras([large] * 3, names=("a", "b", "gone"))
     assert found[0] == LENS and "gone" in notes[0] and "another size, 1280×960" in notes[1]
+
+
+def test_intrinsics_replace_the_calibration_that_comes_with_the_poses():
+    found, notes = cameras([LENS, LENS], flags=CameraFlags(calibration=(GUESS, OTHER)))
+    assert found == [GUESS, GUESS, GUESS, OTHER] and "--intrinsics" in notes[0]

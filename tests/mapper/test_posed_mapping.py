@@ -73,7 +73,7 @@ def test_rough_poses_are_refused_as_they_are_and_refined_in_their_frame():
     assert refused.judgement.verdict == "failed" and codes(refused) == ["poses_rough"]
     refined = solved(posed_scene(TRUTH, rough, refine=True))
     assert_in_frame(refined, degrees=0.6, share=0.01)
-    assert worst_errors(refined.model.poses, TRUTH.poses)[0] < 0.15
+    assert worst_errors(refined.model.poses, TRUTH.poses)[0] < 0.15 and not refined.wrong
 
 
 def test_refinement_does_not_call_the_frame_of_unrelated_poses_good():
@@ -155,3 +155,10 @@ def test_new_photos_through_another_lens_of_the_same_size_get_their_own_camera()
     assert_in_frame(solution)
     assert solution.model.photo_set.focal_px == pytest.approx(true_set.focal_px, rel=2e-3)
     assert solution.model.photo_set.camera_of(0) == camera
+
+
+@pytest.mark.parametrize(("posed", "doubts"), [([0, 1], []), ([1], ["two_photos"])])
+def test_two_photos_are_only_beyond_doubt_with_both_poses(posed, doubts):
+    solution = solved(posed_scene(TRUTH, posed=posed).among(np.arange(2)))
+    assert len(solution.images) == 2 and codes(solution) == doubts
+    assert_kept(solution, TRUTH.poses, posed)
