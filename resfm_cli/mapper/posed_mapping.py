@@ -54,34 +54,23 @@ def map_among_poses(scene: MatchedPhotos, mapper: GlobalMapper) -> Mapping:
 
 def _solve(scene: MatchedPhotos, mapper: GlobalMapper) -> PosedSolution:
     mapper.progress.start("poses")
-    known, photo_set = KnownPoses.of(scene.photo_set), scene.photo_set
-    calibrated = all(camera.fixed for camera in photo_set.subset(np.flatnonzero(known.posed)).cameras)
-    mistake = given_poses.likely_mistake(photo_set, known, scene.matches, of_lens=calibrated)
-    if mistake:
-        return refusal(scene, Finding("failed", mistake))
     first = _Attempt(scene, mapper)
-    rough = given_poses.rough_poses(first.check.misfit_px, mapper.options.adjustment.max_error_px)
-    rough = rough if known.held and calibrated else None
-    if rough and rough.verdict == "failed":
-        return refusal(scene, rough)
-
+    fault = given_poses.fault_of_all(
+        scene.photo_set, scene.matches, first.check, mapper.options.adjustment.max_error_px
+    )
+    if fault and fault.verdict == "failed":
+        return refusal(scene, fault)
     best = first.best_solution()
+
     # New photos may have the size and the tags of the posed ones, and yet another lens.
-    own = with_own_cameras(photo_set)
-    blames_poses = _codes(best) & _BLAMING_POSES
-    if (
-        own is not photo_set
-        and not blames_poses
-        and (not first.is_clean(best) or wants_own_cameras(best.model))
-    ):
+    own = with_own_cameras(scene.photo_set)
+    may_differ = own is not scene.photo_set and not _codes(best) & _BLAMING_POSES
+    if may_differ and (not first.is_clean(best) or wants_own_cameras(best.model)):
         other = _Attempt(replace(scene, photo_set=own), mapper).best_solution()
         if _merit(other) > _CLEARLY_BETTER * _merit(best):
             note = "The photos without a pose do not fit the given calibration, so they have their own."
             best = replace(other, notes=(note, *other.notes))
-    if not known.held and best.judgement.verdict != "good":
-        mistake = given_poses.likely_mistake(photo_set, known, scene.matches, of_lens=True)
-        rough = Finding("doubtful", mistake) if mistake else None
-    return replace(best, judgement=given_poses.with_rough_poses(best.judgement, rough))
+    return replace(best, judgement=given_poses.with_rough_poses(best.judgement, fault))
 
 
 def _shift(offset: Floats) -> Similarity:
@@ -147,12 +136,12 @@ class _Attempt:
         return rigid or (judgement.verdict != "failed" and not _codes(grown) & _OF_A_BAD_START)
 
     def is_clean(self, solution: PosedSolution) -> bool:
-        """Good but for poses that are wrong, with nearly every photo that matches tie to a posed one."""
+        """Good but for poses that are wrong, with nearly every photo that is linked to a posed one."""
         posed = self.known.posed
         part = connected_components(self.scene.matches.edges, len(posed))
         reachable = np.count_nonzero(np.isin(part, part[posed]) & ~posed)
         placed = np.count_nonzero(~posed[solution.images])
-        return _codes(solution) <= {"poses_contradicted"} and placed >= _NEARLY_ALL * reachable
+        return _codes(solution) <= {"poses_contradicted"} and bool(placed >= _NEARLY_ALL * reachable)
 
     def _from_poses(self) -> PosedSolution:
         scene, options, wrong = self.scene, self.mapper.options, self.check.wrong

@@ -128,18 +128,23 @@ def likely_mistake(
     )
 
 
-def rough_poses(misfit_px: float, max_error_px: float) -> Finding | None:
-    """For poses that are held."""
-    if misfit_px < ROUGH_PX:
+def fault_of_all(
+    photo_set: PhotoSet, matches: Matches, check: PoseCheck, max_error_px: float
+) -> Finding | None:
+    """What is wrong with the given poses as a whole. Refinement can mend all but a slip of convention."""
+    known = KnownPoses.of(photo_set)
+    rigid = known.held and all(each.fixed for each in photo_set.subset(np.flatnonzero(known.posed)).cameras)
+    mistake = likely_mistake(photo_set, known, matches, of_lens=rigid)
+    if mistake and mistake.code == "poses_convention":
+        return Finding("failed", mistake)
+    if not rigid or check.misfit_px < ROUGH_PX:
         return None
     message = (
-        f"The given poses miss the matches by a median {misfit_px:.1f} px, and no slip of convention or "
-        "calibration explains it."
+        f"The given poses miss the matches by a median {check.misfit_px:.1f} px, and no slip of convention "
+        "or calibration explains it."
     )
-    remedy = f"If they are rough, as a phone's or a robot's are, {_REFINE}"
-    return Finding(
-        "failed" if misfit_px > max_error_px else "doubtful", Reason("poses_rough", message, remedy)
-    )
+    rough = Reason("poses_rough", message, f"If they are rough, as a phone's or a robot's are, {_REFINE}")
+    return Finding("failed" if check.misfit_px > max_error_px else "doubtful", mistake or rough)
 
 
 def with_rough_poses(judgement: Judgement, finding: Finding | None) -> Judgement:
@@ -180,10 +185,16 @@ def with_doubts_of_shape(judgement: Judgement, free: Judgement) -> Judgement:
 
 
 def named_offsets(names: list[str], offsets: Offsets) -> str:
-    """The offsets are NaN for a photo that its matches could not place."""
+    """The furthest first. The offsets are NaN for a photo that its matches could not place."""
+    degrees, distance = offsets
     shown = [
-        f"{name} (by {degrees:.1f}° and {distance:.2g} in position)" if np.isfinite(degrees) else name
-        for name, degrees, distance in zip(names[:_NAMES_SHOWN], *offsets, strict=False)
+        names[index]
+        + (
+            f" (by {degrees[index]:.1f}° and {distance[index]:.2g} in position)"
+            if np.isfinite(degrees[index])
+            else ""
+        )
+        for index in np.argsort(-degrees.round(1), kind="stable")[:_NAMES_SHOWN]
     ]
     return ", ".join(shown) + (f" and {len(names) - len(shown)} more" if len(names) > len(shown) else "")
 
@@ -199,7 +210,10 @@ def wrong_poses(named: str, count: int, posed: int) -> Finding:
 
 
 def unchecked_poses(names: list[str], posed: int) -> Finding:
-    message = f"{len(names)} of the {posed} photos with a given pose, such as {names[0]}, have no points."
+    message = (
+        f"{len(names)} of the {posed} photos with a given pose, such as {names[0]}, have no points: they "
+        "match no other photo, or only from the same spot."
+    )
     return Finding(
         "failed" if len(names) == posed else "doubtful", Reason("poses_unchecked", message, _UNMATCHED_REMEDY)
     )

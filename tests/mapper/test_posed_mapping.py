@@ -162,3 +162,11 @@ def test_two_photos_are_only_beyond_doubt_with_both_poses(posed, doubts):
     solution = solved(posed_scene(TRUTH, posed=posed).among(np.arange(2)))
     assert len(solution.images) == 2 and codes(solution) == doubts
     assert_kept(solution, TRUTH.poses, posed)
+
+
+def test_a_jump_in_tracking_is_doubted_and_refinement_closes_it():
+    jump = Similarity(1.0, np.eye(3), np.full(3, 0.05 * extent(TRUTH.poses)))
+    poses = jump.of_poses(TRUTH.poses).where(np.arange(12) >= 7, TRUTH.poses)
+    assert solved(posed_scene(TRUTH, poses)).judgement.verdict != "good"
+    refined = solved(posed_scene(TRUTH, poses, refine=True))
+    assert codes(refined) == [] and worst_errors(refined.model.poses, TRUTH.poses)[0] < 0.15
