@@ -140,7 +140,8 @@ def test_mistakes_end_in_one_line_that_names_the_cause(resfm, town, truth, finis
     given = "--poses", tmp_path / "given"
     renamed = tuple(replace(photo, name=f"other_{photo.name}") for photo in truth.photo_set.photos)
     inverted = Poses(transposed(truth.poses.rotation), truth.poses.centres)
-    assert "camera-to-world" in refusal(1, *given, poses=inverted)
+    (tmp_path / "turned.txt").write_text("1 PINHOLE 240 320 288 288 122 162")
+    assert "camera-to-world" in refusal(1, *given, "--intrinsics", tmp_path / "turned.txt", poses=inverted)
     assert "other_" in refusal(2, *given, photo_set=replace(truth.photo_set, photos=renamed))
     assert "turned" in refusal(2, *given, photo_set=sized(240, 320))
     assert "cropped" in refusal(2, *given, photo_set=sized(320, 200))
