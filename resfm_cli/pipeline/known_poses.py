@@ -9,11 +9,9 @@ from resfm_cli.formats.poses_file import read_poses
 from resfm_cli.frontend.posed_photos import GivenPoses
 from resfm_cli.mapper.posed_solution import PosedSolution
 from resfm_cli.mapper.solution import Solution
-from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.report import FrameReport, GivenPose, PhotoReport
 from resfm_cli.output.report_file import REPORT_FILE, read_report
 from resfm_cli.pipeline.run_folder import EARLIER_REPORT, RunFolder
-from resfm_cli.scene.model import Model
 from resfm_cli.util.errors import InputError
 
 
@@ -48,11 +46,11 @@ class PoseInput:
         file = read_poses(flags.path)
         return PoseInput(folder, GivenPoses(file, flags.refine), _frame_in_report(file.path))
 
-    def framed(self, solution: Solution) -> tuple[Model, FrameReport]:
-        if not isinstance(solution, PosedSolution):
-            return natural_frame(solution.model)
-        origin = self.earlier_frame.origin if self.earlier_frame and solution.scaled else None
-        return solution.model, FrameReport("poses", origin)
+    def with_earlier_frame(self, frames: list[FrameReport]) -> list[FrameReport]:
+        """What the run that made the poses knew of their place on earth, and of their unit, still holds."""
+        if frames and self.earlier_frame and frames[0].scale_source == "poses":
+            return [replace(self.earlier_frame, source="poses"), *frames[1:]]
+        return frames
 
     def spare_own_model(self, accepted: list[Solution]) -> None:
         """Before OUT's models are replaced by ones that do not hold all of their given poses unchanged."""

@@ -12,6 +12,7 @@ from resfm_cli.formats.colmap.model_files import read_model, write_model
 from resfm_cli.formats.poses_file import read_poses
 from resfm_cli.geometry.poses import Poses, transposed
 from resfm_cli.output.exports.transforms import transforms_json
+from resfm_cli.output.frame_facts import frame_facts
 from resfm_cli.pipeline import publishing
 from tests.support.runs import PHOTOS, assert_accurate, error_line, model_bytes, report_of
 from tests.support.stage_scenes import perturbed
@@ -116,7 +117,7 @@ def test_own_poses_that_the_new_model_drops_or_moves_are_backed_up(photos, finis
 
 def test_a_failed_run_leaves_its_own_model_and_where_on_earth_it_is(town, photos, finished_out):
     report, before = report_of(finished_out), model_bytes(finished_out)
-    report["models"][0]["frame"] |= {"source": "gps", "origin": [47.0, 8.0, 400.0]}
+    report["models"][0]["frame"] |= {"source": "gps", "origin": [47.0, 8.0, 400.0], "gps_residual_m": 1.0}
     (finished_out / "report.json").write_text(json.dumps(report))
     files = sorted(photos.iterdir())
     for file, other in zip(files, [3, 0, 5, 1, 4, 2], strict=True):
@@ -126,7 +127,9 @@ def test_a_failed_run_leaves_its_own_model_and_where_on_earth_it_is(town, photos
             resfm_cli.reconstruct(photos, finished_out, poses=finished_out)
     assert model_bytes(finished_out) == before
     again = resfm_cli.reconstruct(town / "images", finished_out, poses=finished_out)
-    assert again.models[0].frame.origin == (47.0, 8.0, 400.0) and not list(finished_out.glob("earlier*"))
+    frame = again.models[0].frame
+    assert (frame.source, frame.origin, frame.scale_source) == ("poses", (47.0, 8.0, 400.0), "gps")
+    assert "47.000000°" in str(frame_facts(frame)) and not list(finished_out.glob("earlier*"))
 
 
 def test_mistakes_end_in_one_line_that_names_the_cause(resfm, town, truth, finished_out, tmp_path):
@@ -147,4 +150,5 @@ def test_mistakes_end_in_one_line_that_names_the_cause(resfm, town, truth, finis
     assert "cropped" in refusal(2, *given, photo_set=sized(320, 200))
     assert "needs poses" in refusal(2, "--refine-poses")
     assert "--rig cannot apply" in refusal(2, *given, "--rig", "folders")
+    assert "--marker-size would change" in refusal(2, *given, "--marker-size", 0.1)
     assert "does not exist" in refusal(2, "--poses", tmp_path / "nowhere")
