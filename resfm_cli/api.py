@@ -52,6 +52,8 @@ def reconstruct(
     camera_model: str | None = None,
     cameras: str = "auto",
     rig: StrPath | None = None,
+    poses: StrPath | None = None,
+    refine_poses: bool = False,
     preset: str = "default",
     config: StrPath | None = None,
     epochs: int | None = None,
@@ -83,6 +85,7 @@ def reconstruct(
         from resfm_cli.frontend.rigs import RigFlag
         from resfm_cli.frontend.sources import Request
         from resfm_cli.frontend.stored_photos import CameraFlags
+        from resfm_cli.pipeline.known_poses import PoseFlags
         from resfm_cli.pipeline.reconstruction import Job, run_reconstruction
         from resfm_cli.pipeline.references import References
 
@@ -103,7 +106,8 @@ def reconstruct(
             seed=seed,
             threads=threads,
             min_registered=min_registered,
-            references=References.read(optional_path(control), marker_size),
+            references=References.read(optional_path(control), marker_size, poses=poses is not None),
+            poses=PoseFlags(optional_path(poses), refine_poses),
         )
         report = run_reconstruction(job, network, progress or SILENT)
     reasons = " ".join(f"{each.message} {each.remedy}".strip() for each in report.reasons)

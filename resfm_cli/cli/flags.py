@@ -38,6 +38,12 @@ _FLAGS = {
     "rig": _flag(
         str, "folders|FILE", "A rigid rig: a camera for each subfolder, or COLMAP's rig_config.json."
     ),
+    "poses": _flag(
+        Path, "PATH", "Known poses, kept with their frame: a COLMAP model, a run or transforms.json."
+    ),
+    "refine_poses": Annotated[
+        bool, Option("--refine-poses", help="Take --poses as a start and a frame only.")
+    ],
     "preset": _flag(PresetName, None, "The fast default, or the paper's method to the letter."),
     "config": _flag(Path, "FILE", "A YAML file with any other settings."),
     "epochs": _flag(int, "N", "The most epochs of fine-tuning.", "1000"),

@@ -40,8 +40,10 @@ class PairMatcher:
         ]
         self._results: dict[tuple[int, int], Verified] = {}
 
-    def match(self, choice: PairChoice, neighbours: int, progress: Progress) -> Matched:
-        rounds = pair_rounds(self._extracted.photo_set, choice, neighbours, self._describe)
+    def match(
+        self, choice: PairChoice, neighbours: int, progress: Progress, by_poses: bool = False
+    ) -> Matched:
+        rounds = pair_rounds(self._extracted.photo_set, choice, neighbours, self._describe, by_poses)
         known_faults = len(compile_faults)
         with suppress(StopIteration):
             pairs = next(rounds)

@@ -13,6 +13,7 @@ from resfm_cli.formats.tracks_file import read_tracks
 from resfm_cli.frontend.extraction import extract_all, without_regions
 from resfm_cli.frontend.gpu_matching import LocalWorkers
 from resfm_cli.frontend.pair_matching import PairMatcher
+from resfm_cli.frontend.posed_photos import GivenPoses, with_given_poses
 from resfm_cli.frontend.rigs import RigFlag, with_rig
 from resfm_cli.frontend.stored_photos import (
     CameraFlags,
@@ -47,6 +48,7 @@ class Request:
     masks: Path | None = None
     cluster: str | None = None
     rig: RigFlag | None = None
+    poses: GivenPoses | None = None
 
     def kind(self) -> Kind:
         """Also refuses the flags that do not apply to it."""
@@ -160,6 +162,7 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
     flagged = with_camera_flags(photo_set, request.cameras, run.progress)
     flagged = with_settled_turns(flagged, matches, run.progress)
     flagged = with_tone_curves(flagged, folder, run.threads, run.progress) if folder else flagged
+    flagged = with_given_poses(flagged, request.poses, request.cameras, run.progress)
     photo_set = with_user_choices(flagged, request.cameras, database is not None, run.progress)
     photo_set = with_rig(photo_set, request.rig) if request.rig else photo_set
     return Source(photo_set, matches, folder, tracks, database=database)
@@ -186,6 +189,8 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
     folder = replace(
         folder, photo_set=with_tone_curves(folder.photo_set, folder.root, run.threads, run.progress)
     )
+    folder = replace(folder, photo_set=with_given_poses(folder.photo_set, request.poses, flags, run.progress))
+    by_poses = request.poses is not None and options.pairs.choice == "auto"
     with open_workers(request.cluster, run) as workers:
         extracted = extract_all(folder, options.features, run.cache, workers, run.progress)
         for each in folder.skipped + extracted.skipped:
@@ -193,12 +198,12 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
         count = len(extracted.photo_set)
         choice = resolve_choice(options.pairs, count, folder.frame_count if out else count)
         matcher = PairMatcher(extracted, options.matching, run.cache, workers)
-        matched = matcher.match(choice, options.pairs.neighbours, run.progress)
+        matched = matcher.match(choice, options.pairs.neighbours, run.progress, by_poses)
         turned = with_settled_turns(extracted.photo_set, matched.matches, run.progress)
         if turned is not extracted.photo_set:  # Verification depends on where the distortion's centre is.
             extracted = extracted.with_photo_set(turned)
             matcher = PairMatcher(extracted, options.matching, run.cache, workers)
-            matched = matcher.match(choice, options.pairs.neighbours, run.progress)
+            matched = matcher.match(choice, options.pairs.neighbours, run.progress, by_poses)
         ignored = matcher.foreign_regions() if options.retry else None
         if ignored is not None:
             run.progress.note(
@@ -207,14 +212,14 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
             )
             extracted = without_regions(extracted, ignored, run.cache)
             matcher = PairMatcher(extracted, options.matching, run.cache, workers)
-            matched = matcher.match(choice, options.pairs.neighbours, run.progress)
+            matched = matcher.match(choice, options.pairs.neighbours, run.progress, by_poses)
     return Source(
         photo_set=with_user_choices(extracted.photo_set, flags, False, run.progress),
         matches=matched.matches,
         folder=folder.root,
         skipped=folder.skipped + extracted.skipped,
         masked_photos=sum(mask is not None for mask in folder.masks),
-        pair_choice=matched.choice,
+        pair_choice="poses" if by_poses else matched.choice,
         pairs_tried=matched.tried,
         still_pairs=matched.still_pairs,
         first_pass=FirstPass(extracted.folder, extracted.store.keys, request.cluster),

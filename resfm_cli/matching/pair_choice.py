@@ -4,6 +4,7 @@ Unless every pair is matched (exhaustive), the rounds are, by the names of COLMA
 
 1. sequential neighbours, image retrieval by global descriptors, and spatial neighbours by GPS; with
    several clips, also retrieval between each clip and the rest, which closes the loops between them;
+   between photos with known poses, the pairs that those pick instead;
 2. transitive pairs, twice: A with C, where A–B and B–C are verified;
 3. retrieval between the connected components that remain.
 """
@@ -15,6 +16,7 @@ import numpy as np
 
 from resfm_cli.geometry.graphs import adjacency, connected_components, find_edges
 from resfm_cli.matching.options import PairChoice, PairOptions
+from resfm_cli.matching.posed_pairs import with_posed_pairs
 from resfm_cli.scene.frame_names import clip_of
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import Floats, Ints, rank_within
@@ -37,10 +39,14 @@ def resolve_choice(options: PairOptions, photo_count: int, frame_count: int) -> 
 
 
 def pair_rounds(
-    photo_set: PhotoSet, choice: PairChoice, neighbours: int, describe: Callable[[], Floats]
+    photo_set: PhotoSet,
+    choice: PairChoice,
+    neighbours: int,
+    describe: Callable[[], Floats],
+    by_poses: bool = False,
 ) -> PairRounds:
     size = len(photo_set)
-    if choice == "exhaustive":
+    if choice == "exhaustive" and not by_poses:
         yield np.column_stack(np.triu_indices(size, 1))
         return
     descriptors, images = describe(), np.arange(size)
@@ -60,12 +66,16 @@ def pair_rounds(
             counts = np.append(counts, (yield pairs))
             tried = np.vstack([tried, pairs])
 
-    yield from attempt(
+    first = [
         sequential[sequential[:, 1] < size],
         top_pairs(images, outside_window, retrieved),
         _spatial_pairs(photo_set, neighbours),
         *(_pairs_between_clips(photo_set, descriptors, neighbours) if choice == "sequential" else ()),
-    )
+    ]
+    if by_poses:
+        usual = np.column_stack(np.triu_indices(size, 1)) if choice == "exhaustive" else np.vstack(first)
+        first = [with_posed_pairs(usual, photo_set, neighbours, descriptors)]
+    yield from attempt(*first)
     for _ in range(2):
         yield from attempt(_transitive_pairs(tried, counts, size, neighbours // 3 + 1))
     for _ in range(_JOINING_ROUNDS):

@@ -1,6 +1,7 @@
 """Where a model's frame and scale came from, in the words that the summary, the page and exports share."""
 
 import math
+from dataclasses import replace
 
 from resfm_cli.output.report import ControlReport, FrameReport
 
@@ -25,13 +26,14 @@ def frame_facts(frame: FrameReport) -> list[tuple[str, str]]:
     first, *others = _frame_lines(frame)
     rows = [("frame", first), *(("", line) for line in others), ("scale", _scale_line(frame))]
     if frame.control:
-        rows.append(("control", _control_line(frame.control)))
+        rows.append(("control", "in that run, " * (frame.source == "poses") + _control_line(frame.control)))
     return rows
 
 
 def _frame_lines(frame: FrameReport) -> list[str]:
     if frame.source == "poses":
-        return ["that of the given poses"]
+        earlier = _frame_lines(replace(frame, source="gps")) if frame.control or frame.origin else []
+        return ["that of the given poses" + ", set by an earlier run" * bool(earlier), *earlier]
     if frame.control:
         return [f"from the control points: {_control_axes(frame.control)}"]
     if frame.source == "cameras":

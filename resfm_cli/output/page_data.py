@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.frame_facts import frame_facts
 from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import as_json
 from resfm_cli.output.thumbnails import as_shown, thumbnail
+from resfm_cli.scene.known_poses import has_known_poses
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import Photo, PhotoSet, ToneCurve
 from resfm_cli.scene.tracks import Tracks
@@ -73,6 +75,8 @@ def _fixed_point(shares: Floats) -> str:
 
 def _cloud(model: Model, most: int) -> dict[str, Any]:
     """Points and cameras around the origin, scaled so that the bulk of them is within one unit."""
+    if has_known_poses(model.photo_set):  # The viewer needs z up, and a given frame may have any axis there.
+        model = natural_frame(model)[0]
     chosen = spaced_indices(len(model.points), most)
     points, centres = model.points[chosen], model.poses.centres
     bulk = np.vstack([np.percentile(part, [4, 96], axis=0) for part in (points, centres) if len(part)])

@@ -8,6 +8,7 @@ from resfm_cli.scene.reasons import Reason, Verdict
 REPORT_VERSION = 1
 
 ScaleSource = Literal["none", "gps", "control", "markers", "rig", "poses"]
+GivenPose = Literal["kept", "refined", "replaced", "contradicted", "unchecked"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class PhotoReport:
     # Standard deviations of its pose within its model. The position's is a share of the cameras' spread.
     rotation_uncertainty_deg: float | None = None
     position_uncertainty: float | None = None
+    given_pose: GivenPose | None = None  # What became of its pose from --poses.
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class FrameReport:
 
     def __post_init__(self) -> None:
         # What sets the frame sets the scale unless something else does. Older reports do not say so.
-        if self.scale_source == "none" and self.source != "cameras":
+        if self.scale_source == "none" and self.source in ("gps", "control"):
             object.__setattr__(self, "scale_source", self.source)
 
 

@@ -23,8 +23,8 @@ def write_report(report: Report, out: Path) -> None:
     write_atomically(out / REPORT_FILE, text.encode("ascii"))
 
 
-def read_report(out: Path) -> Report:
-    path, remedy = out / REPORT_FILE, "run `resfm reconstruct` again"
+def read_report(out: Path, name: str = REPORT_FILE) -> Report:
+    path, remedy = out / name, "run `resfm reconstruct` again"
     try:
         if path.stat().st_size > MAX_REPORT_BYTES:
             raise ValueError("it is too large")

@@ -87,8 +87,11 @@ def why_not_placed(source: Source, mapping: Mapping, run_reasons: list[Reason]) 
         reasons[image] = _STILL if still else _NO_TEXTURE if bare else _NO_OVERLAP
     for image in mapping.pure_rotation:
         reasons[image] = _TURNED
+    failed = next((reason for reason in run_reasons if reason.code.startswith("poses_")), _IN_FAILED)
     for solution in mapping.solutions:
         withheld = too_few and solution.judgement.verdict != "failed"
         for image in solution.images:
-            reasons[image] = _TOO_FEW_OTHERS if withheld else _IN_FAILED
+            reasons[image] = (
+                _TOO_FEW_OTHERS if withheld else failed if solution is mapping.solutions[0] else _IN_FAILED
+            )
     return reasons

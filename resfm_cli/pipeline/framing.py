@@ -9,6 +9,7 @@ from resfm_cli.context.runtime import Run
 from resfm_cli.estimators.marker_scale import Marker, common_side, triangulate_markers
 from resfm_cli.frontend.sources import Source, open_workers
 from resfm_cli.geometry.poses import Similarity
+from resfm_cli.mapper.posed_solution import PosedSolution
 from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.photo_paths import photo_path
@@ -43,8 +44,8 @@ def _framed(
     solution: Solution, references: References, source: Source, run: Run
 ) -> tuple[Solution, FrameReport]:
     model, judgement = solution.model, solution.judgement
-    if any(photo.known_pose for photo in model.photo_set.photos):
-        return solution, FrameReport("poses")
+    if isinstance(solution, PosedSolution):
+        return solution, FrameReport("poses", scale_source="poses" if solution.scaled else "none")
     frame, findings = None, list[Finding | None]()
     if references.control:
         run.progress.start("control")

@@ -22,6 +22,7 @@ from resfm_cli.output.report_file import write_report
 from resfm_cli.output.rig_numbering import with_rig_numbering
 from resfm_cli.photos.colors import color_points, plan_colors
 from resfm_cli.pipeline.framing import put_in_frames
+from resfm_cli.pipeline.known_poses import PoseFlags, PoseInput, with_pose_fates
 from resfm_cli.pipeline.references import References
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
 from resfm_cli.pipeline.run_folder import RunFolder
@@ -46,6 +47,7 @@ class Job:
     threads: int
     min_registered: float
     references: References = field(default_factory=References)
+    poses: PoseFlags = field(default_factory=PoseFlags)
 
 
 def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Report:
@@ -59,8 +61,9 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
         closing(Prefetcher(job.threads - 1)) as prefetcher,
     ):
         run = Run(job.options, job.seed, job.threads, folder.cache, clock, prefetcher)
+        poses = PoseInput.read(job.poses, folder)
         try:
-            source = load_source(job.request, job.out, run)
+            source = load_source(replace(job.request, poses=poses.given), job.out, run)
             report = replace(report, photo_count=name_count(source.photo_set))
             job.references.check_source(source, clock)
             _plan_prefetch(source, prefetcher)
@@ -70,10 +73,13 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
             verdict, reasons, accepted = run_verdict(source, mapping, job.min_registered)
 
             clock.start("writing")
+            frames = poses.with_earlier_frame(frames)
             models = [_colored(solution.model, source, run) for solution in accepted]
             models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
             models = [with_rig_numbering(model) if model.photo_set.has_rig else model for model in models]
-            for note in mapping.notes + _rig_hint(source, mapping) + folder.publish_models(models):
+            poses.spare_own_model(accepted)
+            hints = [] if poses.given else _rig_hint(source, mapping)
+            for note in mapping.notes + hints + folder.publish_models(models):
                 clock.note(note)
 
             report = replace(
@@ -82,12 +88,14 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
                 reasons=reasons,
                 registered=name_count(models[0].photo_set) if models else 0,
                 models=[model_report(number, each, frames[number]) for number, each in enumerate(accepted)],
-                photos=photo_reports(source, mapping, accepted, reasons),
+                photos=with_pose_fates(photo_reports(source, mapping, accepted, reasons), accepted),
             )
             evidence = _page_evidence(models, source, mapping)
         except ReconstructionError as error:
             report = replace(report, reasons=[Reason("stopped", str(error), "")])
             evidence = Evidence([], None, np.zeros((0, 3), np.int64), None, None)
+        for note in poses.spare_own_report(report.verdict):
+            clock.note(note)
         write_page(_timed(report, clock), evidence, job.out, job.threads, prefetcher)
         report = _timed(report, clock)  # Again, to count the page.
         write_report(report, job.out)
@@ -97,6 +105,7 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
 
 
 def _check_before_work(job: Job, network: Estimator) -> None:
+    job.poses.check({"--rig": job.request.rig})
     if job.request.kind() == "photos" and job.out.resolve() == job.request.path.resolve():
         raise InputError(
             f"{job.out} is the photo folder, which resfm never writes to. Name another folder for the result."

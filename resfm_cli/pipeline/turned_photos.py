@@ -42,6 +42,6 @@ def _photos_where(
 ) -> Bools:
     found = np.zeros(len(source.photo_set), bool)
     for solution in mapping.solutions:
-        if others := other_turns(solution.model.photo_set):
+        if len(solution.model.points) and (others := other_turns(solution.model.photo_set)):
             found[solution.images] |= check(solution.model, others)
     return found

@@ -13,7 +13,7 @@ _CELLS = 24  # Along the long side.
 
 def pair_errors_px(model: Model, matches: Matches) -> Floats:
     """The median over each pair's matches."""
-    pair, here, there = _sampled_rays(model, matches, np.arange(len(matches.pairs)))
+    pair, here, there = sampled_rays(model, matches, np.arange(len(matches.pairs)))
     first, second = matches.edges[pair].T
     poses = model.poses
     baseline = unit(poses.centres[second] - poses.centres[first])
@@ -35,7 +35,7 @@ def pair_coverage(model: Model, matches: Matches) -> Floats:
 def own_errors_px(model: Model, matches: Matches, pairs: Ints) -> Floats:
     """The same under each pair's own eight-point matrix. These pairs have `SAMPLE` matches or more."""
     here, there = (
-        np.nan_to_num(rays).reshape(-1, SAMPLE, 3) for rays in _sampled_rays(model, matches, pairs)[1:]
+        np.nan_to_num(rays).reshape(-1, SAMPLE, 3) for rays in sampled_rays(model, matches, pairs)[1:]
     )
     equations = (there[..., None] * here[:, :, None]).reshape(-1, SAMPLE, 9)
     matrix = np.linalg.svd(equations, full_matrices=False)[2][:, -1].reshape(-1, 3, 3)
@@ -44,7 +44,7 @@ def own_errors_px(model: Model, matches: Matches, pairs: Ints) -> Floats:
     return np.maximum(np.median(errors, axis=1), 1e-12) / _pixel(model, matches)[pairs]
 
 
-def _sampled_rays(model: Model, matches: Matches, pairs: Ints) -> tuple[Ints, Floats, Floats]:
+def sampled_rays(model: Model, matches: Matches, pairs: Ints) -> tuple[Ints, Floats, Floats]:
     """Each sampled match's pair, and its ray in either camera's frame."""
     samples = [
         pair._replace(keypoints=pair.keypoints[spaced_indices(len(pair.keypoints), SAMPLE)])

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 def read_model(path: Path) -> Model:
     """Read a COLMAP model, binary or text, or the largest model of a run's folder."""
-    folder, suffix = _find_model(path)
+    folder, suffix = find_model(path)
     parser = model_binary if suffix == ".bin" else model_text
 
     def parse(stem: str, parse_bytes: Callable[[bytes], T], optional: bool = False) -> T:
@@ -56,7 +56,7 @@ def write_model(model: Model, folder: Path, *, with_errors: bool = True) -> None
             (folder / name).write_bytes(data)
 
 
-def _find_model(path: Path) -> tuple[Path, str]:
+def find_model(path: Path) -> tuple[Path, str]:
     with reading(path, "model"):
         path.stat()
         if not path.is_dir():

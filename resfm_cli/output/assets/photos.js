@@ -10,6 +10,11 @@ const COLUMNS = [
   { title: "Uncertainty", className: "number", compare: (a, b) => (a.position_uncertainty ?? -1) - (b.position_uncertainty ?? -1) },
 ];
 
+const GIVEN_POSES = {
+  kept: ["Pose given"], refined: ["Pose refined"], unchecked: ["Pose given, unchecked"],
+  replaced: ["Pose replaced", "doubtful"], contradicted: ["Pose contradicted", "failed"],
+};
+
 function describeUncertainty({ rotation_uncertainty_deg: degrees, position_uncertainty: share }) {
   return degrees == null || share == null ? "Unbounded" : `±${degrees.toFixed(2)}°, ±${(100 * share).toFixed(2)} %`;
 }
@@ -17,8 +22,9 @@ function describeUncertainty({ rotation_uncertainty_deg: degrees, position_uncer
 function photoRow(photo) {
   const placed = photo.model != null;
   const picture = thumbnailOf(photo) ? element("img", { src: thumbnailOf(photo), alt: "" }) : element("span", {});
-  const status = !placed ? "Not placed" : report.models.length > 1 ? `Model ${photo.model}` : "Placed";
-  const tone = !placed ? "failed" : photo.model ? "doubtful" : "good";
+  const [given, alarm] = GIVEN_POSES[photo.given_pose] ?? [];
+  const status = !placed ? "Not placed" : given ? given : report.models.length > 1 ? `Model ${photo.model}` : "Placed";
+  const tone = !placed ? "failed" : alarm ?? (photo.model ? "doubtful" : "good");
   const remarks = [photo.copy_of && `A copy of ${photo.copy_of}`, photo.reason?.message, photo.reason?.remedy];
   const row = element("tr", {},
     element("td", {}, element("div", { className: "photo" }, picture, element("span", {}, photo.name))),
@@ -27,7 +33,7 @@ function photoRow(photo) {
     element("td", { className: "number" }, placed ? count(photo.observations) : ""),
     element("td", { className: "number" }, placed ? fixed(photo.mean_error_px, 2, "px") : ""),
     element("td", { className: "number", title: "Of its rotation, and of its position as a share of the cameras' spread" },
-      placed ? describeUncertainty(photo) : ""));
+      placed && alarm !== "failed" ? describeUncertainty(photo) : ""));
   if (placed && data.clouds[photo.model] && window.Plotly) {
     row.tabIndex = 0;
     row.onclick = () => showInViewer(photo);
