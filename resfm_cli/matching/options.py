@@ -29,5 +29,5 @@ class MatchOptions:
 @dataclass(frozen=True)
 class PairOptions:
     choice: PairChoice = "auto"
-    exhaustive_up_to: Annotated[int, Range(0)] = 100  # Photos; `auto` retrieves beyond it.
+    exhaustive_up_to: Annotated[int, Range(0)] = 30  # Photos; `auto` retrieves beyond it.
     neighbours: Annotated[int, Range(1, 1000)] = 12  # For each photo, by each kind of likeness.

@@ -6,7 +6,8 @@ Unless every pair is matched (exhaustive), the rounds are, by the names of COLMA
    several clips, also retrieval between each clip and the rest, which closes the loops between them;
    between photos with known poses, the pairs that those pick instead;
 2. transitive pairs, twice: A with C, where A–B and B–C are verified;
-3. retrieval between the connected components that remain.
+3. retrieval between the connected components that remain;
+4. in a small set, every other pair of a photo that has few strong partners.
 """
 
 from collections.abc import Callable, Generator
@@ -27,6 +28,8 @@ PairRounds = Generator[Ints, Ints, None]
 _BLOCK = 512  # Photos whose similarity to all others is held at once.
 _STRONG_MATCHES = 50
 _JOINING_ROUNDS = 3
+_SMALL_SET = 100  # Photos.
+_WELL_HELD_MATCHES, _WELL_HELD_PARTNERS = 100, 6
 
 
 def resolve_choice(options: PairOptions, photo_count: int, frame_count: int) -> PairChoice:
@@ -93,6 +96,8 @@ def pair_rounds(
             top_pairs(outside[small], between_components, neighbours),
             top_pairs(outside[~small], between_components, 2),
         )
+    if choice == "retrieval" and size <= _SMALL_SET:
+        yield from attempt(_pairs_of_weak_photos(tried[counts >= _WELL_HELD_MATCHES], size))
 
 
 def top_pairs(images: Ints, scores_of: Callable[[Ints], Floats], count: int) -> Ints:
@@ -129,6 +134,13 @@ def _pairs_between_clips(photo_set: PhotoSet, descriptors: Floats, neighbours: i
         top_pairs(images[is_photo], in_other_clips, neighbours),
         top_pairs(images[is_photo], among_photos, neighbours),
     ]
+
+
+def _pairs_of_weak_photos(strong: Ints, size: int) -> Ints:
+    """A pair of two photos that are well held in one component would add little."""
+    weak = np.bincount(strong.ravel(), minlength=size) < _WELL_HELD_PARTNERS
+    component, pairs = connected_components(strong, size), np.column_stack(np.triu_indices(size, 1))
+    return pairs[weak[pairs].any(axis=1) | (component[pairs[:, 0]] != component[pairs[:, 1]])]
 
 
 def _spatial_pairs(photo_set: PhotoSet, count: int) -> Ints:
