@@ -9,6 +9,7 @@ from resfm_cli.calibration.sharing import may_split, with_own_focals
 from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.restarts import with_found_lenses
 from resfm_cli.mapper.solution import Solution
+from resfm_cli.mapper.unfolding import unfolded
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.progress import SILENT
@@ -61,7 +62,10 @@ def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str])
     finding, others = disagreement(best.model, rivals), [each.model for each in solutions if each is not best]
     if judgement.fragile and len(others) > _AT_ONCE:
         finding = finding or unconfirmed(best.model, others)
-    return replace(best, judgement=with_finding(judgement, finding))
+    best = replace(best, judgement=with_finding(judgement, finding))
+    if best.judgement.may_be_folded:
+        return unfolded(photos, best, replace(mapper, progress=SILENT)) or best
+    return best
 
 
 def _beyond_doubt(solution: Solution, photos: MatchedPhotos) -> bool:

@@ -10,6 +10,7 @@ from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.util.arrays import length
 
 _SAME_DEG, _SAME_SHARE = 1.5, 0.04
+_GROSS_DEG, _GROSS_SHARE = 6.0, 0.2
 _MOST_PHOTOS = 0.8
 _REMEDY = "Add photos in the gaps and from other heights, or give the calibration with --intrinsics."
 
@@ -17,6 +18,12 @@ _REMEDY = "Add photos in the gaps and from other heights, or give the calibratio
 def agree(model: Model, other: Model) -> bool:
     degrees, share = _difference(model, other)
     return degrees < _SAME_DEG and share < _SAME_SHARE
+
+
+def differ_grossly(model: Model, other: Model) -> bool:
+    """By more than drift would explain."""
+    degrees, share = _difference(model, other)
+    return degrees > _GROSS_DEG or share > _GROSS_SHARE
 
 
 def disagreement(model: Model, rivals: Sequence[Model]) -> Finding | None:

@@ -10,7 +10,7 @@ from resfm_cli.geometry.graphs import maximum_spanning_forest
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding, Reason, Verdict
-from resfm_cli.verdict import links, look_alikes, pairs, residuals, tags, uncertainty
+from resfm_cli.verdict import conflicts, links, look_alikes, pairs, residuals, tags, uncertainty
 from resfm_cli.verdict.pair_errors import pair_coverage, pair_errors_px
 from resfm_cli.verdict.support_score import three_view_support
 
@@ -28,6 +28,10 @@ class Judgement:
     fragile: bool = False  # Nothing speaks against it, but another model might fit as well.
     uncertainty: Uncertainty | None = None
 
+    @property
+    def may_be_folded(self) -> bool:
+        return any(reason.code in _OF_FOLDS for reason in self.reasons)
+
 
 def judge(model: Model, matches: Matches) -> Judgement:
     """`matches` are the verified ones between the model's photos, in its numbering."""
@@ -43,7 +47,7 @@ def judge(model: Model, matches: Matches) -> Judgement:
     findings = (
         pairs.contradictions(model, matches, contradicted, tree, coverage)
         or pairs.strain(model, matches, errors_px),
-        look_alikes.look_alikes(model, matches, ~contradicted),
+        look_alikes.look_alikes(model, matches, ~contradicted) or conflicts.conflicting_structure(model),
         pairs.scale_jumps(model, matches, tree[~contradicted[tree]]),
         links.weak_link(model),
         links.parallax(model) or uncertainty.uncertain_poses(spread) or tags.runaway_focal(model, spread),

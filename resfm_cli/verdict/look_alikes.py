@@ -11,6 +11,7 @@ _FURTHER = 1.5
 _FEWER = 0.5
 _LEAST_CHANGE_PX = 3.0  # Verification drops matches that stay in place, so nearer views have too few.
 _DOUBTFUL_SHARE = 0.3
+FOLD_REMEDY = "Look for a fold in the report. Add photos that show the copies together, or mask them."
 
 
 def missing_matches(model: Model, matches: Matches, fitting: Bools) -> tuple[Floats, Floats]:
@@ -45,5 +46,4 @@ def look_alikes(model: Model, matches: Matches, fitting: Bools) -> Finding | Non
         f"{suspects} photos share far less with the nearest view than with further ones, such as {first} "
         f"and {second}. Things that look alike may have been taken for one."
     )
-    remedy = "Look for a fold in the report. Add photos that show the copies together, or mask them."
-    return Finding("doubtful", Reason("look_alikes", message, remedy))
+    return Finding("doubtful", Reason("look_alikes", message, FOLD_REMEDY))

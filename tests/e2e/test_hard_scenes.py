@@ -161,13 +161,11 @@ def test_the_second_pass_finds_its_photos_among_junk_copies_blanks_and_other_siz
     "walls",
     [
         [0, 1, 2, 3, 0, 6, 4, 5],
-        pytest.param(
-            [0, 1, 2, 3, 0, 1, 4, 5],
-            marks=pytest.mark.xfail(strict=True, reason="a fold that contradicts no pair is called good"),
-        ),
+        [0, 1, 2, 3, 0, 1, 4, 5],
     ],
     ids=["one wall twice", "two walls twice"],
 )
-def test_exact_duplicates_are_told_apart_or_doubted(walls, tmp_path):
-    if solved(twin_sides(tmp_path, walls)).verdict == "good":
-        assert_accurate(tmp_path / "out", tmp_path / "gt", 16, degrees=1)
+def test_exact_duplicates_are_unfolded_and_named(walls, tmp_path):
+    report = solved(twin_sides(tmp_path, walls))
+    assert [reason.code for reason in report.reasons] == ["look_alikes"]
+    assert_accurate(tmp_path / "out", tmp_path / "gt", 16, degrees=1)

@@ -12,6 +12,7 @@ from resfm_cli.matching.retrieval import global_descriptors
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.util.arrays import length, unit
+from tests.support.lens_scenes import lens, photos_with
 from tests.support.stage_scenes import rendered
 
 
@@ -145,3 +146,16 @@ def test_rendered_photos_look_most_like_their_neighbours():
     assert length(looks[:-1]) == pytest.approx(1, abs=0.1) and not looks[-1].any()
     likeness = looks[:-1] @ looks[:-1].T - 2 * np.eye(len(features))
     assert np.abs(likeness.argmax(axis=1) - np.arange(len(features))).max() <= 2
+
+
+def test_a_small_set_tries_every_pair_of_a_weak_photo_and_not_of_the_others():
+    size, tried = 60, set()
+    descriptors = np.eye(size)
+    rounds = pair_rounds(photos_with([lens()], [0] * size), "retrieval", 6, lambda: descriptors)
+    with suppress(StopIteration):
+        pairs = next(rounds)
+        while True:
+            tried |= set(map(tuple, pairs.tolist()))
+            pairs = rounds.send(np.where((pairs == 17).any(axis=1), 20, 500))
+    assert sum(17 in pair for pair in tried) == size - 1
+    assert len(tried) < size * (size - 1) // 4
