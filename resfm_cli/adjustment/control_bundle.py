@@ -11,6 +11,7 @@ from resfm_cli.estimators.control_marks import mark_errors_px, meeting_points, p
 from resfm_cli.estimators.control_similarity import fit_positions
 from resfm_cli.estimators.gps_priors import position_priors
 from resfm_cli.estimators.observation_budget import choose_observations
+from resfm_cli.estimators.rigs import with_offsets_scaled
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Floats
@@ -48,6 +49,8 @@ class ControlBundle:
         found, positions = meeting_points(self._free, marks, len(used)), self._positions
         to_survey = fit_positions(found[used], positions[used])
         model, start = self._free.transformed(to_survey), to_survey.of_points(found[used])
+        if model.photo_set.has_rig:  # A given baseline is held, and would pull the scale back.
+            model = replace(model, photo_set=with_offsets_scaled(model.photo_set, to_survey.scale))
         held, ties, first = (
             marks.take(used[marks.track]).renumbered()[0],
             model.observations,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from resfm_cli.formats.camera_checks import supported
-from resfm_cli.formats.colmap.model_files import find_model, read_model
+from resfm_cli.formats.colmap.model_files import find_model, has_rig, read_model
 from resfm_cli.formats.names import comparable_name
 from resfm_cli.formats.transforms_file import FrameLens, read_transforms
 from resfm_cli.geometry.poses import Poses
@@ -28,6 +28,7 @@ class PosesFile:
     poses: Poses
     lenses: Sequence[Camera | FrameLens | None]  # For each name.
     lost: Sequence[str] = ()  # Listed, but without a pose.
+    has_rig: bool = False
 
 
 def read_poses(path: Path) -> PosesFile:
@@ -53,7 +54,7 @@ def _from_model(folder: Path) -> PosesFile:
     with reading(folder, "model", "Give --poses another"):
         require(len(model.photo_set), "it holds no photo")
         cameras = [supported(model.photo_set.camera_of(image)) for image in range(len(model.photo_set))]
-    return PosesFile(folder, model.photo_set.names, model.poses, cameras)
+    return PosesFile(folder, model.photo_set.names, model.poses, cameras, has_rig=has_rig(folder))
 
 
 def _from_transforms(path: Path) -> PosesFile:

@@ -36,6 +36,9 @@ def with_given_poses(
     """The cameras of `photo_set` follow the `flags`. Without --intrinsics, the file's take their place."""
     if given is None:
         return photo_set
+    if photo_set.has_rig:  # Of a tracks file. Its frames would move poses that are not exactly rigid.
+        progress.note("--poses settles each photo's pose, so the rig of the tracks file is not used.")
+        photo_set = photo_set.with_rig_slots([None] * len(photo_set))
     file, entry = given.file, _entries(photo_set, given.file, progress)
     rows = np.array([entry.get(image, -1) for image in range(len(photo_set))])
     sigma = math.inf if given.refine else 0.0

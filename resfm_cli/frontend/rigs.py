@@ -38,6 +38,8 @@ class RigFlag:
 
 def with_rig(photo_set: PhotoSet, flag: RigFlag) -> PhotoSet:
     """Photos that belong to none of its cameras stay outside the rig."""
+    if any(photo.copies for photo in photo_set.photos):
+        photo_set = _under_rig_names(photo_set, flag)
     rigs = flag.rigs or _rigs_of_folders(photo_set.names)
     slots = _slots(photo_set.names, rigs, by_folder=not flag.rigs)
     members: dict[tuple[int, int], list[int]] = defaultdict(list)
@@ -69,6 +71,23 @@ def folders_as_rig(photo_set: PhotoSet) -> PhotoSet | None:
     sizes = Counter(slot.frame for slot in slots if slot)
     shared = [size for size in sizes.values() if size > 1]
     return photo_set.with_rig_slots(slots) if len(shared) >= 3 and sum(shared) >= 0.7 * len(slots) else None
+
+
+def _under_rig_names(photo_set: PhotoSet, flag: RigFlag) -> PhotoSet:
+    """Of a picture's several names, one that has a place in the rig stands for it: cover.jpg is the copy."""
+    names = [name for photo in photo_set.photos for name in (photo.name, *photo.copies)]
+    slots = _slots(names, flag.rigs or _rigs_of_folders(names), by_folder=not flag.rigs)
+    instants = Counter(slot.frame for slot in slots if slot)
+    cameras = Counter((slot.rig, slot.sensor) for slot in slots if slot)
+    merit = {
+        name: (instants[slot.frame] > 1, cameras[slot.rig, slot.sensor]) if slot else (False, 0)
+        for name, slot in zip(names, slots, strict=True)
+    }
+    photos = []
+    for photo in photo_set.photos:
+        name, *copies = sorted((photo.name, *photo.copies), key=merit.__getitem__, reverse=True)
+        photos.append(replace(photo, name=name, copies=tuple(copies)))
+    return replace(photo_set, photos=tuple(photos))
 
 
 def _rigs_of_folders(names: list[str]) -> tuple[Rig, ...]:

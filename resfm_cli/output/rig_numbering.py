@@ -23,5 +23,8 @@ def with_rig_numbering(model: Model) -> Model:
         key = (True, group) if photo.rig_slot else (False, photo.camera)
         frames.append(FrameIds(frame + 1, rig_ids.setdefault(key, len(rig_ids) + 1)))
     numbering = model.numbering or own_numbering(photo_set, model.observations)
+    # A database's own ids stay, so that COLMAP can carry on, unless one of its rigs has come apart.
+    if numbering.frames and len({each.rig for each in numbering.frames}) == len(rig_ids):
+        frames = numbering.frames
     offsets = RigOffsets(rigs.cam_from_rig.take(rigs.sensor), rigs.free[rigs.sensor])
     return replace(model, numbering=replace(numbering, frames=frames, offsets=offsets))

@@ -10,6 +10,7 @@ from resfm_cli.output.exports.export import ExportResult, export_model
 from resfm_cli.output.frame_facts import frame_facts
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import read_report
+from resfm_cli.pipeline.run_folder import EARLIER_REPORT
 from resfm_cli.util.progress import Progress
 
 
@@ -30,12 +31,19 @@ def export_run(
             report = read_report(folder)
             if report.verdict == "failed":
                 progress.note(f"The last run in {folder} failed, so this is the model of an earlier one.")
+                if (folder / EARLIER_REPORT).is_file():
+                    report = read_report(folder, EARLIER_REPORT)
             _refuse_among_clips(dest if format == "ply" else dest / "images", report)
             images = images or (Path(report.images) if report.images else None)
             masks = masks or (Path(report.masks) if report.masks else None)
             path = "sparse/0" if folder == out else f"sparse/{out.absolute().name}"
             same = (each for each in report.models if (each.path, each.points) == (path, len(model.points)))
             frame = next((each.frame for each in same), None)
+            if frame is None and any(each.path == path and each.frame.control for each in report.models):
+                progress.note(
+                    f"The report in {folder} is of another model, as after a run that was killed, so its "
+                    "origin is not exported. Run `resfm reconstruct` again."
+                )
             break
     if (images is None or not images.is_dir()) and (out / "images").is_dir():
         images = out / "images"

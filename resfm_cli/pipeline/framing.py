@@ -68,9 +68,28 @@ def _framed(
             f"The photos leave the focal length open by {doubt:.0%}. Lengths along the view, such as heights "
             "in a survey, may be off by as much, unless control points at several heights fix them."
         )
+    if solution.metric:
+        _check_baseline(solution.model, model, frame, run)
     for each in findings:
         judgement = with_finding(judgement, each)
     return replace(solution, model=model, judgement=judgement), frame
+
+
+def _check_baseline(metric: Model, framed: Model, frame: FrameReport, run: Run) -> None:
+    """`metric` has its scale from the rig's given baseline. Say if another measure differs."""
+    if frame.scale_source != "rig":
+        witness = "the control points" if frame.control else "the markers"
+        outcome = "The model has their scale"
+    elif frame.source == "gps":
+        witness, outcome, framed = "GPS", "The model keeps the given one", natural_frame(metric)[0]
+    else:
+        return
+    ratio = Similarity.fit(metric.poses.centres, framed.poses.centres).scale
+    if abs(ratio - 1) > _OTHER_SCALE:
+        run.progress.note(
+            f"By {witness} the rig's baseline is {ratio:.3g} times as long as given. {outcome}. "
+            "Check that cam_from_rig_translation is in metres."
+        )
 
 
 def _with_control(judgement: Judgement, frame: FrameReport | None) -> Judgement:

@@ -53,12 +53,17 @@ class PoseInput:
         return frames
 
     def spare_own_model(self, accepted: list[Solution]) -> None:
-        """Before OUT's models are replaced by ones that do not hold all of their given poses unchanged."""
+        """Before OUT's models are replaced by ones that move or drop a given pose, or drop their rig."""
         if self.given and self._is_own and accepted:
             photos, file = accepted[0].model.photo_set.photos, self.given.file
             kept = sum(1 + len(photo.copies) for photo in photos if photo.known_pose)
-            if self.given.refine or kept < len(file.names) or file.path.resolve().name != "0":
+            if self.given.refine or kept < len(file.names) or file.has_rig or file.path.resolve().name != "0":
                 self.folder.back_up_replaced_models()
+
+    def rig_notes(self) -> list[str]:
+        if not (self.given and self.given.file.has_rig):
+            return []
+        return ["The model of --poses has a rig. In the new one, each photo is posed on its own."]
 
     def spare_own_report(self, verdict: str) -> list[str]:
         """A failed run leaves OUT's model, whose report says where on earth its frame is. Returns notes."""
@@ -82,14 +87,7 @@ def with_pose_fates(photos: list[PhotoReport], accepted: list[Solution]) -> list
             fates[photo.name] = "kept" if photo.known_pose.held else "replaced" if wrong else "refined"
         elif photo.known_pose:
             fates[photo.name] = "contradicted" if wrong else "unchecked"
-    return [
-        replace(
-            each,
-            given_pose=fates.get(each.copy_of or each.name),
-            mean_error_px=each.mean_error_px if each.observations else None,
-        )
-        for each in photos
-    ]
+    return [replace(each, given_pose=fates.get(each.copy_of or each.name)) for each in photos]
 
 
 def _frame_in_report(model: Path) -> FrameReport | None:

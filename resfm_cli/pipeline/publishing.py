@@ -99,7 +99,8 @@ class Publisher:
         shutil.move(old, backup)
         if written.get(old.name) == {}:
             return [
-                f"The new model does not hold all poses of {place} unchanged, so that is now in {backup}."
+                f"The new model does not hold all poses and rigs of {place} unchanged, "
+                f"so that is now in {backup}."
             ]
         return [f"{place} held files that resfm did not write. Its earlier content is now in {backup}."]
 

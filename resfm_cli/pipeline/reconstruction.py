@@ -21,6 +21,7 @@ from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import write_report
 from resfm_cli.output.rig_numbering import with_rig_numbering
 from resfm_cli.photos.colors import color_points, plan_colors
+from resfm_cli.photos.wording import counted, some
 from resfm_cli.pipeline.framing import put_in_frames
 from resfm_cli.pipeline.known_poses import PoseFlags, PoseInput, with_pose_fates
 from resfm_cli.pipeline.references import References
@@ -78,7 +79,7 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
             models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
             models = [with_rig_numbering(model) if model.photo_set.has_rig else model for model in models]
             poses.spare_own_model(accepted)
-            hints = [] if poses.given else _rig_hint(source, mapping)
+            hints = poses.rig_notes() if poses.given else _rig_notes(source, mapping, models)
             for note in mapping.notes + hints + folder.publish_models(models):
                 clock.note(note)
 
@@ -142,8 +143,17 @@ def _plan_prefetch(source: Source, prefetcher: Prefetcher) -> None:
         plan_thumbnails(source.photo_set, source.folder.absolute(), prefetcher)
 
 
-def _rig_hint(source: Source, mapping: Mapping) -> list[str]:
-    as_rig = None if source.photo_set.has_rig else folders_as_rig(source.photo_set)
+def _rig_notes(source: Source, mapping: Mapping, models: list[Model]) -> list[str]:
+    if source.photo_set.has_rig:
+        bare = [
+            model.photo_set.names[image]
+            for model in models
+            for image in np.setdiff1d(np.arange(len(model.photo_set)), model.observations.image)
+        ]
+        return [f"The rig alone placed {counted(len(bare), 'photo')} without points: {some(bare)}."] * bool(
+            bare
+        )
+    as_rig = folders_as_rig(source.photo_set)
     if as_rig and moves_as_one(as_rig, mapping):
         return [
             "The folders look like the cameras of a rig. If they are, --rig folders makes them move as one."

@@ -82,7 +82,7 @@ def photo_reports(
                 name="",
                 model=number,
                 observations=int(counts[place]),
-                mean_error_px=float(sums[place] / max(counts[place], 1)),
+                mean_error_px=float(sums[place] / counts[place]) if counts[place] else None,
                 rotation_uncertainty_deg=_uncertainty(solution, "rotation_deg", place),
                 position_uncertainty=_uncertainty(solution, "position", place),
             )

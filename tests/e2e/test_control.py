@@ -50,6 +50,16 @@ def test_control_points_set_the_frame_and_exports_keep_it(resfm, town, truth, fi
     centres = read_model(tmp_path / "splat").poses.centres
     np.testing.assert_allclose(centres + origin, truth.poses.centres + UTM_OFFSET, rtol=0, atol=0.4)
 
+    # As a failed run with --poses OUT leaves the folder, and then as a killed one does.
+    report = report_of(finished_out)
+    (finished_out / "earlier-report.json").write_text(json.dumps(report))
+    (finished_out / "report.json").write_text(json.dumps(report | {"verdict": "failed", "models": []}))
+    resfm("export", finished_out, "failed", "--format", "openmvs")
+    assert json.loads((tmp_path / "failed" / "frame.json").read_text())["origin"] == origin
+    report["models"][0]["points"] += 1
+    (finished_out / "report.json").write_text(json.dumps(report))
+    assert "origin is not exported" in resfm("export", finished_out, "killed", "--format", "ply").stderr
+
 
 @pytest.mark.parametrize(
     ("points", "prefix", "problem"),

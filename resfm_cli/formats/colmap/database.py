@@ -27,7 +27,7 @@ _TABLES = ("cameras", "images", "keypoints", "two_view_geometries")
 _FRAME_TABLES = {
     "frames": {"frame_id", "rig_id"},
     "frame_data": {"frame_id", "data_id", "sensor_type"},
-    "rig_sensors": {"rig_id"},
+    "rig_sensors": {"rig_id", "sensor_id", "sensor_type"},
 }
 _PAIR_BASE = 2**31 - 1  # pair_id = smaller image_id × this + larger image_id
 _DEGENERATE, _WATERMARK = 1, 7  # Values of a pair's `config`.
@@ -109,7 +109,8 @@ def _read_photo_set(database: sqlite3.Connection) -> DatabaseIds:
     photos = tuple(Photo(name, camera_index[camera], gps=gps.get(number)) for name, number, camera in images)
     cameras = tuple(_read_camera(database, number) for number in camera_index)
     image_ids, frames = [row[1] for row in images], _read_frames(database)
-    return DatabaseIds(PhotoSet(photos, cameras), image_ids, list(camera_index), frames)
+    mounted = _mounted_cameras(database) if frames else {}
+    return DatabaseIds(PhotoSet(photos, cameras), image_ids, list(camera_index), frames, mounted)
 
 
 def _is_id(number: Any) -> bool:
@@ -123,8 +124,15 @@ def _read_frames(database: sqlite3.Connection) -> dict[int, FrameIds] | None:
     if not database.execute("SELECT 1 FROM frames").fetchone():
         return None
     query = f"""SELECT data_id, frame_id, rig_id FROM frames JOIN frame_data USING (frame_id)
-                WHERE sensor_type = {_CAMERA_SENSOR} AND rig_id NOT IN (SELECT rig_id FROM rig_sensors)"""
+                WHERE sensor_type = {_CAMERA_SENSOR}"""
     return {row[0]: FrameIds(*row[1:]) for row in database.execute(query) if all(map(_is_id, row))}
+
+
+def _mounted_cameras(database: sqlite3.Connection) -> dict[int, set[int | None]]:
+    mounted: dict[int, set[int | None]] = {}
+    for rig, sensor, kind in database.execute("SELECT rig_id, sensor_id, sensor_type FROM rig_sensors"):
+        mounted.setdefault(rig, set()).add(sensor if kind == _CAMERA_SENSOR else None)
+    return mounted
 
 
 def _read_camera(database: sqlite3.Connection, number: int) -> Camera:

@@ -74,14 +74,17 @@ def _rigs_and_frames(model: Model, numbering: Numbering, frames: list[FrameIds])
             others[ids.rig][sensors[index]] = sensors[index] + struct.pack("<B7d", 1, *cam_from_rig[index])
         else:
             references[ids.rig] = sensors[index]
+    # Readers know a copy by its very pose, so its frame repeats the original's to the last bit.
+    rows = {ids: rig_from_world[own[0][0]] for ids, own in members.items()}
     for frame, (image_id, index, _) in enumerate(_copies(model, numbering), max(frames).frame + 1):
-        members[FrameIds(frame, frames[index].rig)].append((index, image_id))
+        ids = FrameIds(frame, frames[index].rig)
+        members[ids], rows[ids] = [(index, image_id)], rows[frames[index]]
     rigs = [struct.pack("<Q", len(references))]
     for rig, reference in references.items():
         rigs += (struct.pack("<II", rig, 1 + len(others[rig])), reference, *others[rig].values())
     records = [struct.pack("<Q", len(members))]
     for ids, own in members.items():
-        records.append(struct.pack("<II7dI", *ids, *rig_from_world[own[0][0]], len(own)))
+        records.append(struct.pack("<II7dI", *ids, *rows[ids], len(own)))
         records += (sensors[index] + struct.pack("<Q", image_id) for index, image_id in own)
     return {"rigs.bin": b"".join(rigs), "frames.bin": b"".join(records)}
 

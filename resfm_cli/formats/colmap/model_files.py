@@ -44,6 +44,17 @@ def read_model(path: Path) -> Model:
         return assemble(cameras, images, points, frames)
 
 
+def has_rig(path: Path) -> bool:
+    """Whether a model lists a rig of several sensors."""
+    folder, suffix = find_model(path)
+    parser, file = model_binary if suffix == ".bin" else model_text, folder / f"rigs{suffix}"
+    if not (file.exists() and (folder / f"frames{suffix}").exists()):
+        return False
+    with reading(file, "model file", _REMEDY):
+        records = parser.records(read_bytes(file, "model file", _MAX_FILE_BYTES))
+        return any(len(rig) > 1 for _, rig in map(parse_rig, records))
+
+
 def write_model(model: Model, folder: Path, *, with_errors: bool = True) -> None:
     """Write cameras.bin, images.bin and points3D.bin, in place and one after the other.
 

@@ -1,7 +1,7 @@
 """The ids and keypoints under which a model is written: its own, or those of the database it came from."""
 
-from collections import Counter
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,8 +20,9 @@ class DatabaseIds:
     photo_set: PhotoSet  # As the database has it.
     images: list[int]  # For each photo.
     cameras: list[int]  # For each camera.
-    # By image id, the frames that hold one photo from a rig of one camera. None before COLMAP 3.12.
-    frames: dict[int, FrameIds] | None
+    frames: dict[int, FrameIds] | None  # By image id. None before COLMAP 3.12.
+    # By rig id, the ids of its cameras besides the reference. None stands for any other kind of sensor.
+    mounted: dict[int, set[int | None]] = field(default_factory=dict)
 
 
 def own_numbering(photo_set: PhotoSet, observations: Tracks) -> Numbering:
@@ -80,9 +81,29 @@ def database_conflict(photo_set: PhotoSet, ids: DatabaseIds) -> str | None:
         if camera.model != (theirs := ids.photo_set.cameras[origin].model):
             return f"a {theirs} camera of the database is {camera.model}"
     image_of = dict(zip(ids.photo_set.names, ids.images, strict=True))
-    if ids.frames is not None and any(image_of[name] not in ids.frames for name in photo_set.names):
+    frames = [(ids.frames or {}).get(image_of[name]) for name in photo_set.names]
+    if photo_set.has_rig:
+        same = _same_rigs(photo_set, frames, [ids.cameras[origin] for origin in origins], ids)
+        return None if same else "the rigs and frames of --rig are not those of the database"
+    if ids.frames is not None and any(frame is None or frame.rig in ids.mounted for frame in frames):
         return "the photos of the database's rigs are posed one by one"
     return None
+
+
+def _same_rigs(
+    photo_set: PhotoSet, frames: list[FrameIds | None], cameras: list[int], ids: DatabaseIds
+) -> bool:
+    """Whether the database's `frames` are the model's, whole, and their rigs have the same references."""
+    sizes: Counter[FrameIds | None] = Counter((ids.frames or {}).values())
+    ours = photo_set.frame_index.tolist()
+    together = Counter(zip(frames, ours, strict=True))
+    if len(together) > len(set(ours)) or any(size != sizes[frame] for (frame, _), size in together.items()):
+        return False
+    mounted: dict[int, set[int | None]] = defaultdict(set)
+    for photo, frame in zip(photo_set.photos, frames, strict=True):
+        if frame and photo.rig_slot and photo.rig_slot.sensor:
+            mounted[frame.rig].add(cameras[photo.camera])
+    return all(frame and mounted[frame.rig] == ids.mounted.get(frame.rig, set()) for frame in frames)
 
 
 def _origins(photo_set: PhotoSet, ids: DatabaseIds) -> list[int]:
