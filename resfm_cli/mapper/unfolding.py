@@ -18,11 +18,16 @@ from resfm_cli.verdict.judgement import with_finding
 
 _WINDOW, _PARTNERS = 2, 2
 _NEARLY_ALL = 0.9
+_LONG_CHAIN = 100  # Photos. Without its loops it may drift as far as a fold, so it needs the stronger sign.
 
 
 def unfolded(photos: MatchedPhotos, folded: Solution, mapper: GlobalMapper) -> Solution | None:
     """Another model of the same photos, with nothing against it but the pairs that it leaves out."""
     if photos.tracks is not None:  # They have joined the copies already.
+        return None
+    if len(photos.photo_set) > _LONG_CHAIN and all(
+        each.code != "look_alikes" for each in folded.judgement.reasons
+    ):
         return None
     size, enough = len(photos.photo_set), _NEARLY_ALL * len(folded.images)
     for way, kept in _safe_pairs(photos.matches, size):
