@@ -53,7 +53,7 @@ runs/demo/images: | venv
 	$(BIN)/python examples/demo.py runs/demo
 
 test: venv ## Run the tests; ARGS go to pytest
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-matrix: | $(UV) ## Run the tests on the oldest Python and dependencies, then on the newest
 	@failed=; for end in $(ENDS); do \

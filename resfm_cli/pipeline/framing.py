@@ -93,11 +93,11 @@ def _check_baseline(metric: Model, framed: Model, frame: FrameReport, run: Run) 
 
 
 def _with_control(judgement: Judgement, frame: FrameReport | None) -> Judgement:
-    """Control points that would show a bend overrule the GPS fixes that claim one."""
+    """Control points that would show a bend overrule the GPS fixes that claim one, and the fear of one."""
     points = frame.control.points if frame and frame.control else []
     if sum(point.status == "used" for point in points) < _POINTS_THAT_SHOW_A_BEND:
         return judgement
-    reasons = [reason for reason in judgement.reasons if reason.code != "gps_bend"]
+    reasons = [reason for reason in judgement.reasons if reason.code not in ("gps_bend", "flat_scene")]
     return replace(judgement, reasons=reasons, verdict=judgement.verdict if reasons else "good")
 
 

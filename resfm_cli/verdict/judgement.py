@@ -10,7 +10,7 @@ from resfm_cli.geometry.graphs import maximum_spanning_forest
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding, Reason, Verdict
-from resfm_cli.verdict import conflicts, links, look_alikes, pairs, residuals, tags, uncertainty
+from resfm_cli.verdict import conflicts, flat_scenes, links, look_alikes, pairs, residuals, tags, uncertainty
 from resfm_cli.verdict.pair_errors import pair_coverage, pair_errors_px
 from resfm_cli.verdict.support_score import three_view_support
 
@@ -50,7 +50,10 @@ def judge(model: Model, matches: Matches) -> Judgement:
         look_alikes.look_alikes(model, matches, ~contradicted) or conflicts.conflicting_structure(model),
         pairs.scale_jumps(model, matches, tree[~contradicted[tree]]),
         links.weak_link(model),
-        links.parallax(model) or uncertainty.uncertain_poses(spread) or tags.runaway_focal(model, spread),
+        links.parallax(model)
+        or uncertainty.uncertain_poses(spread)
+        or tags.runaway_focal(model, spread)
+        or flat_scenes.flat_scene(model, spread),
         residuals.residual_pattern(model, *pattern_px),
         tags.focal_disagreement(model, spread),
         tags.gps_disagreement(model),
