@@ -87,7 +87,7 @@ def reconstruct(
         from resfm_cli.frontend.stored_photos import CameraFlags
         from resfm_cli.pipeline.known_poses import PoseFlags
         from resfm_cli.pipeline.reconstruction import Job, run_reconstruction
-        from resfm_cli.pipeline.references import References
+        from resfm_cli.pipeline.world.references import References
 
         flags = CameraFlags.read(optional_path(intrinsics), focal, camera_model, cameras)
         request = Request(

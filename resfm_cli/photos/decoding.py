@@ -8,7 +8,7 @@ from PIL import Image
 
 from resfm_cli.photos.exif import read_tags
 from resfm_cli.photos.formats import UnreadablePhoto, open_photo, read_file, reading, stored_size, unreadable
-from resfm_cli.photos.masks import mask_misfit
+from resfm_cli.photos.masking.masks import mask_misfit
 from resfm_cli.photos.pixels import as_stored, in_mode, load
 from resfm_cli.scene.photo import ToneCurve
 from resfm_cli.util.arrays import Bools, Bytes

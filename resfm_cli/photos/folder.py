@@ -18,7 +18,7 @@ from resfm_cli.photos.finding import (
 from resfm_cli.photos.formats import printable
 from resfm_cli.photos.grouping import checked_camera_model, group_calibrated, group_photos
 from resfm_cli.photos.headers import Header, inspect_file
-from resfm_cli.photos.mask_folder import pair_masks, take_out_masks
+from resfm_cli.photos.masking.mask_folder import pair_masks, take_out_masks
 from resfm_cli.photos.panorama_grouping import group_with_panoramas
 from resfm_cli.photos.video.clips import choose_clips
 from resfm_cli.photos.video.gathering import FrameSettings, gather, without_by_products

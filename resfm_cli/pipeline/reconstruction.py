@@ -22,12 +22,12 @@ from resfm_cli.output.report_file import write_report
 from resfm_cli.output.rig_numbering import with_rig_numbering
 from resfm_cli.photos.colors import color_points, plan_colors
 from resfm_cli.photos.wording import counted, some
-from resfm_cli.pipeline.framing import put_in_frames
 from resfm_cli.pipeline.known_poses import PoseFlags, PoseInput, with_pose_fates
-from resfm_cli.pipeline.references import References
 from resfm_cli.pipeline.reporting import model_report, name_count, network_report, photo_reports, run_verdict
 from resfm_cli.pipeline.run_folder import RunFolder
 from resfm_cli.pipeline.turned_photos import map_with_checked_turns
+from resfm_cli.pipeline.world.framing import put_in_frames
+from resfm_cli.pipeline.world.references import References
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason
 from resfm_cli.util.errors import InputError, ReconstructionError

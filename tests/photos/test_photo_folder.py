@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from resfm_cli.photos.folder import scan_folder
-from resfm_cli.photos.masks import find_mask
+from resfm_cli.photos.masking.masks import find_mask
 from resfm_cli.util import limits
 from resfm_cli.util.errors import InputError
 from tests.support.pictures import add_photos, encoded, texture, write

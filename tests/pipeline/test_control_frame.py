@@ -11,8 +11,8 @@ from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.formats.control_file import Mark, read_control
 from resfm_cli.geometry.poses import Poses, Similarity, from_rotation_vector
 from resfm_cli.output.report_file import read_report, write_report
-from resfm_cli.pipeline.control_frame import control_frame
-from resfm_cli.pipeline.references import References, photo_of
+from resfm_cli.pipeline.world.control_frame import control_frame
+from resfm_cli.pipeline.world.references import References, photo_of
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.util.arrays import length
 from resfm_cli.util.errors import InputError

@@ -55,11 +55,15 @@ def test_photos_stop_being_prefetched_by_their_real_size_whatever_their_names(tm
         tuple(Photo(name, 0) for name in names), (Camera.centred("PINHOLE", 10, 10, 10, "guess"),)
     )
     decoded, preview, finished = [], colors._preview, threading.Event()
-    monkeypatch.setattr(colors, "_preview", lambda path: decoded.append(path.name) or preview(path))
+    monkeypatch.setattr(
+        colors, "_preview", lambda path, tone: decoded.append(path.name) or preview(path, tone)
+    )
     with closing(Prefetcher(1, most_bytes=5_000_000)) as prefetcher:
         colors.plan_colors(photo_set, tmp_path, prefetcher)
         prefetcher.begin()
         prefetcher._pool.submit(finished.set)
         assert finished.wait(60) and len(decoded) == 2
-        assert all(prefetcher.call(colors._preview, tmp_path / name).nbytes == 3_000_000 for name in names)
+        assert all(
+            prefetcher.call(colors._preview, tmp_path / name, None).nbytes == 3_000_000 for name in names
+        )
     assert sorted(decoded) == names

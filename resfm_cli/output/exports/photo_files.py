@@ -16,7 +16,7 @@ from resfm_cli.output.exports.undistortion import source_pixels
 from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.photos.decoding import read_mask, read_rgb
 from resfm_cli.photos.deep.tone import with_tone_curves
-from resfm_cli.photos.masks import find_mask
+from resfm_cli.photos.masking.masks import find_mask
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import PhotoSet, ToneCurve

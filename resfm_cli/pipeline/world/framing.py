@@ -14,8 +14,8 @@ from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.output.frame import natural_frame
 from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.output.report import FrameReport, MarkerReport
-from resfm_cli.pipeline.control_frame import control_frame
-from resfm_cli.pipeline.references import References
+from resfm_cli.pipeline.world.control_frame import control_frame
+from resfm_cli.pipeline.world.references import References
 from resfm_cli.scene.markers import Sighting
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding

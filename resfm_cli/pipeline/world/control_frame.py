@@ -15,7 +15,7 @@ from resfm_cli.formats.coordinate_systems import LOCAL, SurveyFrame
 from resfm_cli.output.report import ControlPointReport, ControlReport, FrameReport, MarkReport
 from resfm_cli.output.thumbnails import as_shown
 from resfm_cli.output.vertical import find_vertical
-from resfm_cli.pipeline.references import all_names, photo_of
+from resfm_cli.pipeline.world.references import all_names, photo_of
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.reasons import Finding

@@ -6,7 +6,7 @@ from pathlib import Path
 from resfm_cli.photos.finding import Listing, has_photo_suffix, list_files
 from resfm_cli.photos.formats import printable
 from resfm_cli.photos.headers import Header
-from resfm_cli.photos.masks import clip_mask_names, find_mask, mask_names, mask_problem, masks_among
+from resfm_cli.photos.masking.masks import clip_mask_names, find_mask, mask_names, mask_problem, masks_among
 from resfm_cli.photos.video.clips import has_video_suffix
 from resfm_cli.photos.wording import counted, some
 from resfm_cli.scene.frame_names import clip_of

@@ -1,0 +1,1 @@
+"""Finding each photo's mask, and checking that it fits."""

@@ -1,0 +1,1 @@
+"""A finished model's frame and scale, from control points, markers or its own cameras."""
