@@ -8,7 +8,7 @@ from resfm_cli.context.runtime import Clock, Run
 from resfm_cli.formats.control_file import read_control
 from resfm_cli.geometry.poses import Similarity
 from resfm_cli.mapper.solution import Mapping, Solution
-from resfm_cli.pipeline import framing
+from resfm_cli.pipeline.world import framing
 from resfm_cli.pipeline.world.references import References
 from resfm_cli.scene.markers import Sighting
 from resfm_cli.scene.reasons import Reason
