@@ -1,79 +1,79 @@
 """From the training scenes to labelled tracks files in runs/training-data, for both networks.
 
-Each scene gets tracks by each preset's chaining, COLMAP-derived labels, and copies with injected outliers.
+A scene's labels come from resfm's model of all its photos, if the verdict on that is `good`. Each scene
+gives real tracks by three front ends, and that model's tracks with injected outliers. What is already
+there is not made again.
 """
 
 import argparse
-from dataclasses import replace
+import json
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
 
 import resfm_cli
-from benchmarks.harness.scenes import RUNS, TRAIN, calibration_of, training_scenes
-from benchmarks.harness.stages import tracks_of_scene
-from benchmarks.peers.colmap import run_colmap
+from benchmarks.harness.scenes import RUNS, TRAIN, training_scenes
+from benchmarks.networks.real_tracks import labelled_cuts
+from resfm_cli.cache.store import Cache
 from resfm_cli.context.options import PRESETS
+from resfm_cli.context.runtime import single_threaded_libraries
 from resfm_cli.estimators.observation_budget import choose_observations
 from resfm_cli.formats.colmap.model_files import read_model
 from resfm_cli.formats.tracks_file import write_tracks
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.synthetic.outliers import inject_outliers, replace_observations
-from resfm_cli.tracking.labels import label_observations
+from resfm_cli.util.errors import ReconstructionError
 
 DATA = RUNS / "training-data"
 VALIDATION = {"sacre-coeur", "kitchen", "courtyard", "palm-desert", "vercingetorix"}
-# COLMAP folds the duplicates of these onto each other, or has too little parallax to fix a lens.
-MISLEADING = {"oats", "street", "tum-desk"}
-_MIN_PLACED_SHARE, _MIN_PHOTOS, _MAX_OUTLIER_SHARE = 0.5, 7, 0.45
+# Duplicates that fold onto each other, too little parallax to fix a lens, or too little overlap.
+MISLEADING = {"oats", "street", "tum-desk", "cake", "colosseum"}
+# How many cuts of a scene each preset gets from each front end.
+CUTS = {
+    "strict": {"default": 2},
+    "generous": {"default": 3},
+    "loose": {"default": 1, "paper": 8},
+}
+_MIN_PHOTOS, _MAX_OUTLIER_SHARE = 7, 0.6
 
 
 def photo_scene(scene: Path) -> None:
-    folder, calibration = RUNS / "colmap" / "train" / scene.name, calibration_of(scene)
-    run_colmap(scene / "images", folder, calibration, ["incremental"])
-    # True poses are better than COLMAP's, where a scene has them.
-    reference = scene / "gt" if (scene / "gt").exists() else folder / "incremental"
-    model = read_model(reference) if reference.exists() else None
-    if not model or len(model.photo_set) < max(
-        _MIN_PHOTOS, _MIN_PLACED_SHARE * len([*(scene / "images").iterdir()])
-    ):
-        print(f"{scene.name}: dropped, COLMAP places {len(model.photo_set) if model else 0} photos")
+    out = RUNS / "references" / scene.name
+    if not (model := _reference(scene / "images", out)):
         return
-    for preset, options in PRESETS.items():
-        tracked = tracks_of_scene(scene, options)
-        outlier, labelled = label_observations(tracked, model)
-        share = outlier.sum() / labelled.sum()
-        print(
-            f"{scene.name}, {preset}: {len(tracked.tracks):,} observations, {share:.1%} outliers", flush=True
-        )
-        if share < _MAX_OUTLIER_SHARE:
-            if preset == "paper":  # The paper's network is given calibrated cameras.
-                tracked = replace(tracked, photo_set=_with_cameras_of(tracked, model))
-            _write(replace(tracked, outlier=outlier, labelled=labelled), preset, scene.name, "real")
-    if len(model.points):
-        _write_contaminated(model, scene.name)
+    with closing(Cache(out / "cache")) as cache, single_threaded_libraries():
+        for front_end, counts in CUTS.items():
+            if any(DATA.glob(f"*/*/{scene.name}-{front_end}-*.npz")):
+                continue
+            cuts = labelled_cuts(scene / "images", model, front_end, max(counts.values()), cache)
+            usable = [cut for cut in cuts if cut.outlier.mean() < _MAX_OUTLIER_SHARE]
+            for preset, count in counts.items():
+                for number, cut in enumerate(usable[:count]):
+                    _write(cut, preset, scene.name, f"{front_end}-{number}")
+            shares = " ".join(f"{cut.outlier.mean():.0%}" for cut in usable)
+            print(f"{scene.name}, {front_end}: outliers {shares}", flush=True)
+    _write_contaminated(model, scene.name)
 
 
 def track_set(path: Path) -> None:
     """These tracks are clean, so any good model of them serves to place outliers."""
-    out = RUNS / "track-sets" / path.stem
-    if not (out / "sparse").exists():
-        resfm_cli.reconstruct(path, out)
-    _write_contaminated(read_model(out), path.stem)
+    if model := _reference(path, RUNS / "references" / path.stem):
+        _write_contaminated(model, path.stem)
 
 
-def _with_cameras_of(tracked: TrackedScene, model: Model) -> PhotoSet:
-    known = dict(
-        zip(model.photo_set.names, map(model.photo_set.camera_of, range(len(model.photo_set))), strict=True)
-    )
-    cameras = [
-        known.get(name, tracked.photo_set.camera_of(image))
-        for image, name in enumerate(tracked.photo_set.names)
-    ]
-    photos = [replace(photo, camera=image) for image, photo in enumerate(tracked.photo_set.photos)]
-    return PhotoSet(tuple(photos), tuple(replace(camera, lens="") for camera in cameras))
+def _reference(source: Path, out: Path) -> Model | None:
+    report = out / "report.json"
+    if not report.exists():
+        with suppress(ReconstructionError):
+            resfm_cli.reconstruct(source, out)
+    verdict = json.loads(report.read_text())["verdict"] if report.exists() else "failed"
+    model = read_model(out) if verdict == "good" else None
+    if model and len(model.photo_set) >= _MIN_PHOTOS:
+        return model
+    print(f"{out.name}: left out, its model is {'too small' if model else verdict}", flush=True)
+    return None
 
 
 def _write_contaminated(model: Model, name: str) -> None:
