@@ -1,22 +1,23 @@
-# The paper's network and training. For MegaDepth, point `data` and `validation` at folders of
-# files from `resfm tracks --preset paper` and `resfm label`, set `generated_scenes` to 0, raise
-# `epochs`, and remove the last two lines, which are there to fit a CPU.
+# How the shipped paper network is trained. `make train` makes the data and runs this.
+# The network is the paper's, and the training is fitted to a CPU. train-paper-authors.yaml has the authors'.
 data: [../runs/training-data/paper/training]
 validation: [../runs/training-data/paper/validation]
-generated_scenes: 110
+generated_scenes: 22
 output: ../runs/training/paper.safetensors
 run_folder: ../runs/training/paper
 
 architecture: {kind: paper, width: 256, depth: 3, head_depth: 3}
-epochs: 100
-validate_every: 5
-patience: 10
-learning_rate: 1.0e-3
-alpha: 10
-seed: 20
+epochs: 40
+validate_every: 8
+scenes_per_step: 8
+optimiser: muon
+learning_rate: 3.0e-3
+alpha: 1  # At the paper's 10, the reprojection loss drowns the classifier's gradient.
 
-min_share: 0.1
-max_share: 0.2
+min_share: 0.4
+max_share: 1.0
 min_photos: 8
-observations_per_photo: 150
+max_photos: 20
+observations_per_photo: 80
+max_roll_deg: 17
 threads: 1

@@ -54,8 +54,11 @@ class TrainingOptions:
     epochs: Annotated[int, Range(1)] = 100  # Each takes one sample of every scene.
     validate_every: Annotated[int, Range(1)] = 1
     patience: Annotated[int, Range(1)] = 10  # Validations without a gain before training stops.
+    scenes_per_step: Annotated[int, Range(1)] = 1
+    optimiser: Literal["adam", "muon"] = "adam"
     learning_rate: Annotated[float, Range(0, 1)] = 1e-3
     alpha: Annotated[float, Range(0)] = 10.0  # The weight of the reprojection loss.
+    weight_by_score: bool = False  # The paper network's errors count by one minus their outlier score.
     outlier_loss_weight: Annotated[float, Range(0)] = 1.0
     remove_outliers: bool = False  # Train on the labelled inliers alone.
     min_share: Annotated[float, Range(0, 1)] = 0.1  # Of a scene's photos, in one sample.
@@ -63,6 +66,7 @@ class TrainingOptions:
     min_photos: Annotated[int, Range(3)] = 8
     max_photos: Annotated[int, Range(3)] = 1000
     observations_per_photo: Annotated[int, Range(20)] | None = None
+    max_roll_deg: Annotated[float, Range(0, 180)] = 0.0  # A sample's cameras all roll by one angle.
     device: Device = "auto"
     threads: Annotated[int, Range(1)] | None = None
     seed: Annotated[int, Range(0, 2**31)] = 20

@@ -10,7 +10,6 @@ import numpy as np
 from resfm_cli.cache.records import from_arrays, to_arrays
 from resfm_cli.cache.store import Cache, cache_key
 from resfm_cli.context.options import thread_count
-from resfm_cli.estimators.observation_budget import choose_observations
 from resfm_cli.formats.tracks_file import read_tracks
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.network.options import TrainingOptions
@@ -62,10 +61,7 @@ def load_examples(
         example = example_of(scene, guided)
         if budget := options.observations_per_photo:
             # Samples draw on a few times their own budget, so that drawing stays quick.
-            rng = np.random.default_rng(0)
-            example = example.take(
-                choose_observations(example.problem.tracks, len(example.problem.pixel), 8 * budget, rng, 30)
-            )
+            example = example.thinned(8 * budget, guided, np.random.default_rng(0), max_views=30)
         cache.put(key, to_arrays(example))
         return example
 

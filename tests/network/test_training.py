@@ -13,7 +13,7 @@ from resfm_cli.network.modules.weights_file import new_network, read_weights, wr
 from resfm_cli.network.options import Architecture, TrainingOptions
 from resfm_cli.network.training import loop
 from resfm_cli.network.training.loop import train_network
-from resfm_cli.network.training.samples import Example, draw_sample
+from resfm_cli.network.training.samples import Example, batches, draw_sample
 from resfm_cli.pipeline.training import run_training
 from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.tracks import TrackedScene
@@ -101,12 +101,13 @@ def test_a_validation_that_is_not_a_number_is_not_the_best(tmp_path, monkeypatch
     assert_same_weights(options.output, tmp_path / "1")
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path, kind):
+@pytest.mark.parametrize(("kind", "optimiser"), [("guided", "adam"), ("paper", "adam"), ("paper", "muon")])
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, kind, optimiser):
     def interrupt(row):
         raise Interrupted
 
-    unbroken, broken, resumed = options_in(tmp_path / "a", kind), options_in(tmp_path / "b", kind), []
+    unbroken, broken = (options_in(tmp_path / name, kind, optimiser=optimiser) for name in "ab")
+    resumed = []
     with pytest.raises(Interrupted):
         train(broken, interrupt)
     assert losses(train(broken, resumed.append)) == losses(train(unbroken))
@@ -202,6 +203,58 @@ def test_a_sample_is_some_linked_photos_with_their_own_labels(seed):
     assert np.linalg.det(sample.problem.rotation) == pytest.approx(1)
     cleaned = draw_sample(whole, replace(options, remove_outliers=True), np.random.default_rng(seed))
     assert sample.outlier.any() and not cleaned.outlier.any()
+
+
+def gradient(network, samples, options):
+    network.zero_grad()
+    for sample in samples:
+        loop._losses(network, sample, options, 1 / len(samples))
+    return {name: each.grad.clone() for name, each in network.named_parameters()}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_step_takes_the_mean_gradient_of_its_scenes(tmp_path, kind):
+    options = options_in(tmp_path, kind)
+    network, samples = new_network(options.architecture, 0), [example(**SMALL, seed=seed) for seed in (0, 1)]
+    first, second = (gradient(network, [sample], options) for sample in samples)
+    mean = {name: (first[name] + second[name]) / 2 for name in first}
+    torch.testing.assert_close(gradient(network, samples, options), mean)
+
+
+def test_an_epoch_has_every_scene_once_in_steps_of_the_size_asked_for():
+    scenes = [example(**SMALL | {"cameras": cameras}) for cameras in (4, 5, 6)]
+    steps = [*batches(scenes, TrainingOptions(scenes_per_step=2), np.random.default_rng(0))]
+    assert [len(step) for step in steps] == [2, 1]
+    assert sorted(len(sample.problem.pixel) for step in steps for sample in step) == [4, 5, 6]
+
+
+@pytest.mark.parametrize("weight_by_score", [False, True])
+def test_weighting_by_the_score_lets_errors_raise_it(tmp_path, weight_by_score):
+    options = options_in(tmp_path, outlier_loss_weight=0.0, weight_by_score=weight_by_score)
+    slope = gradient(new_network(options.architecture, 0), [example(**SMALL)], options)["outlier_head.2.bias"]
+    assert slope < 0 if weight_by_score else slope == 0
+
+
+def test_a_roll_turns_the_rays_in_the_photos_and_not_in_the_world():
+    whole = example(**SMALL)
+    plain, rolled = (
+        draw_sample(whole, TrainingOptions(max_roll_deg=limit), np.random.default_rng(0)).problem
+        for limit in (0, 90)
+    )
+    assert rolled.ray[:, 2] == pytest.approx(plain.ray[:, 2]) and rolled.ray != pytest.approx(
+        plain.ray, abs=0.01
+    )
+    in_world = [np.einsum("nij,ni->nj", each.rotation[each.image], each.ray) for each in (plain, rolled)]
+    assert in_world[0] == pytest.approx(in_world[1])
+
+
+def test_thinning_for_the_papers_network_keeps_the_tracks_lengths():
+    whole = example(layout="street", cameras=30, observations=150, outliers=0.2)
+    thinned = whole.thinned(50, False, np.random.default_rng(0))
+    assert len(thinned.outlier) == pytest.approx(50 * 30, rel=0.15)
+    assert thinned.problem.tracks.lengths.mean() == pytest.approx(
+        whole.problem.tracks.lengths.mean(), rel=0.1
+    )
 
 
 def tracks_files(folder, scenes):

@@ -33,7 +33,7 @@ class Incidence:
 
     def track_means(self, features: Tensor) -> Tensor:
         sums = features.new_zeros(len(self.per_track), features.shape[1]).index_add_(0, self.track, features)
-        return sums / self.per_track
+        return sums.mul_(self.per_track.reciprocal())
 
 
 class EquivariantLayer(nn.Module):
@@ -52,12 +52,20 @@ class EquivariantLayer(nn.Module):
         """`from_image` must be given when `features` is only a chunk of the tracks."""
         if from_image is None:
             from_image = self.from_image(incidence.image_sums(features), incidence.per_image)
-        from_track = self.track(incidence.track_means(features)) / 4
-        shared = from_track.index_select(0, incidence.track).add_(from_image.index_select(0, incidence.image))
+        shared, tracks = from_image.index_select(0, incidence.image), incidence.track_means(features)
+        if self.own.in_features < self.own.out_features:  # Then the inputs are cheaper to copy to each row.
+            both = torch.cat([features, tracks.index_select(0, incidence.track)], dim=1)
+            return shared.addmm_(both, torch.cat([self.own.weight, self.track.weight], dim=1).T, alpha=0.25)
+        shared.add_(self.track(tracks).index_select(0, incidence.track), alpha=0.25)
         return shared.addmm_(features, self.own.weight.T, alpha=0.25)
 
-    def means(self, chunks: Iterable[tuple[Tensor, Incidence]]) -> tuple[Tensor, Iterator[Tensor]]:
-        """The output's mean in each photo, and in each chunk's tracks. Being linear, it can pool first."""
+    def means(
+        self, chunks: Iterable[tuple[Tensor, Incidence]], then: nn.Linear
+    ) -> tuple[Tensor, Iterator[Tensor]]:
+        """The output's mean in each photo, and `then` of its mean in each chunk's tracks.
+
+        All of it is linear, so it pools first, and multiplies the matrices before the many tracks.
+        """
         totals, pooled = [], []
         for features, incidence in chunks:
             tracks = incidence.track_means(features)
@@ -65,12 +73,13 @@ class EquivariantLayer(nn.Module):
             totals.append((incidence.image_sums(features), seen, incidence.per_image))
             pooled.append((tracks, incidence))
         sums, seen, counts = summed(totals)
-        from_image, both = self.from_image(sums, counts), (self.own.weight + self.track.weight).T / 4
+        from_image = self.from_image(sums, counts)
         of_images = (self.own(sums) + self.track(seen)) / (4 * counts.clamp(min=1)) + from_image * (
             counts > 0
         )
+        offsets, both = then(from_image), (then.weight @ (self.own.weight + self.track.weight)).T / 4
         return of_images, (
-            incidence.track_means(from_image.index_select(0, incidence.image)).addmm(tracks, both)
+            incidence.track_means(offsets.index_select(0, incidence.image)).addmm_(tracks, both)
             for tracks, incidence in pooled
         )
 
@@ -89,5 +98,5 @@ def summed(rows: Iterable[tuple[Tensor, ...]]) -> list[Tensor]:
 
 
 def head(width: int, depth: int, outputs: int) -> nn.Sequential:
-    hidden = [layer for _ in range(depth - 1) for layer in (nn.Linear(width, width), nn.ReLU())]
+    hidden = [layer for _ in range(depth - 1) for layer in (nn.Linear(width, width), nn.ReLU(inplace=True))]
     return nn.Sequential(*hidden, nn.Linear(width, outputs))

@@ -15,6 +15,8 @@ from resfm_cli.scene.tracks import Tracks
 
 Chunk = tuple[Tensor, Incidence]
 
+_GAIN, _OFFSET_GAIN = 7.0, 5.0
+
 
 class Structure(NamedTuple):
     rotation: Tensor
@@ -37,6 +39,23 @@ class PaperNetwork(nn.Module):
         self.outlier_head = head(width, depth, 1)
         self.camera_head = head(width, depth, 7)
         self.point_head = head(width, depth, 3)
+        self._initialise_encoder()
+
+    @torch.no_grad()
+    def _initialise_encoder(self) -> None:
+        """With torch's own start, each layer shrinks the features fivefold, and the heads see only biases."""
+        for parameter in self.encoder.parameters():
+            parameter *= _GAIN
+        # An outlier shows in its offset from its track's mean, which is small beside the coordinates.
+        first, half = self._layers[0], self.architecture.width // 2
+        first.own.weight[:half] *= _OFFSET_GAIN
+        first.track.weight[:half] = -first.own.weight[:half]
+        first.image.weight[:half] = 0
+
+    def forward(self, xy: Tensor, incidence: Incidence) -> tuple[Tensor, Structure]:
+        """Each observation's outlier logit, and the cameras and points."""
+        features = self.encode(xy, incidence)
+        return self.outlier_logits(features), self.structure(features, incidence)
 
     def inputs(self, tracks: Tracks, photo_count: int) -> tuple[Tensor, Incidence]:
         """Tensors for tracks in normalised coordinates, where the weights are."""
@@ -58,7 +77,9 @@ class PaperNetwork(nn.Module):
         return self.outlier_head(features)[:, 0]
 
     def structure(self, features: Tensor, incidence: Incidence) -> Structure:
-        return self._from_means(incidence.image_means(features), [incidence.track_means(features)])
+        return self._with_cameras(
+            incidence.image_means(features), self.point_head(incidence.track_means(features))
+        )
 
     def structure_alone(self, chunks: list[Chunk]) -> Structure:
         """The same without the last layer's features, and from chunks that stay in a CPU's cache."""
@@ -71,7 +92,8 @@ class PaperNetwork(nn.Module):
                 done = [(each, incidence, incidence.image_sums(each)) for each, incidence in stream]
                 stream = [(features, incidence) for features, incidence, _ in done]
                 totals = [(sums, incidence.per_image) for _, incidence, sums in done]
-        return self._from_means(*last.means(stream))
+        of_images, of_tracks = last.means(stream, cast(nn.Linear, self.point_head[0]))
+        return self._with_cameras(of_images, torch.cat([*map(self.point_head[1:], of_tracks)]))
 
     @torch.no_grad()
     def classify(self, tracks: Tracks, photo_count: int, chunk_rows: int = 5000) -> Tensor:
@@ -99,8 +121,8 @@ class PaperNetwork(nn.Module):
     def _layers(self) -> list[EquivariantLayer]:
         return cast(list[EquivariantLayer], list(self.encoder))
 
-    def _from_means(self, of_images: Tensor, of_tracks: Iterable[Tensor]) -> Structure:
-        cameras, points = self.camera_head(of_images), torch.cat([*map(self.point_head, of_tracks)])
+    def _with_cameras(self, of_images: Tensor, points: Tensor) -> Structure:
+        cameras = self.camera_head(of_images)
         return Structure(_rotations(cameras[:, 3:]), cameras[:, :3], points)
 
 

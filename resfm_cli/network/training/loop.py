@@ -11,8 +11,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
-from resfm_cli.estimators.observation_budget import choose_observations
-from resfm_cli.network.modules.adam import Adam, decayed
+from resfm_cli.network.modules.adam import Adam, Muon, decayed
 from resfm_cli.network.modules.devices import as_tensor, choose_device
 from resfm_cli.network.modules.guided_network import GuidedNetwork, Passes
 from resfm_cli.network.modules.losses import (
@@ -24,12 +23,11 @@ from resfm_cli.network.modules.losses import (
 from resfm_cli.network.modules.weights_file import Network, new_network, read_weights, write_weights
 from resfm_cli.network.options import NetworkOptions, TrainingOptions
 from resfm_cli.network.training.curves import Epoch
-from resfm_cli.network.training.samples import Example, draw_sample
+from resfm_cli.network.training.samples import Example, batches
 from resfm_cli.util.atomic import write_atomically
 from resfm_cli.util.errors import InputError
 
 _CHECKPOINT_VERSION = 1
-_MIN_OBSERVATIONS = 30
 
 
 def train_network(
@@ -37,12 +35,16 @@ def train_network(
     validation: Sequence[Example],
     options: TrainingOptions,
     watch: Callable[[Epoch], None],
+    network: Network | None = None,
 ) -> list[Epoch]:
-    """Write the weights of the best validation so far to `options.output`, and return the curves."""
+    """Write the weights of the best validation so far to `options.output`, and return the curves.
+
+    A `network` that is given is trained in place of the one that the options describe.
+    """
     if options.threads:
         torch.set_num_threads(options.threads)
-    network = _starting_network(options).to(choose_device(options.device))
-    optimiser = Adam(network.parameters())
+    network = (network or _starting_network(options)).to(choose_device(options.device))
+    optimiser = optimiser_for(network, options)
     checkpoint = options.run_folder / "checkpoint.safetensors"
     curves = _resume(checkpoint, network, optimiser) if checkpoint.exists() else []
     validation = [_whole(example, options) for example in validation]
@@ -50,11 +52,9 @@ def train_network(
         start, number = time.perf_counter(), len(curves) + 1
         # Seeded by the epoch, so that a resumed run draws what an unbroken one would.
         rng, losses = np.random.default_rng([options.seed, number]), []
-        for index in rng.permutation(len(training)):
-            sample = draw_sample(training[index], options, rng)
-            if len(sample.outlier) >= _MIN_OBSERVATIONS:
-                losses.append(_losses(network, sample, options))
-                optimiser.step(decayed(options.learning_rate, (number - 1) / options.epochs), max_norm=1.0)
+        for batch in batches(training, options, rng):
+            losses += [_losses(network, sample, options, 1 / len(batch)) for sample in batch]
+            optimiser.step(decayed(options.learning_rate, (number - 1) / options.epochs), max_norm=1.0)
         if not losses:
             raise InputError("No training scene has photos that share 15 tracks. Check the tracks files.")
         checked = None
@@ -74,6 +74,10 @@ def train_network(
     return curves
 
 
+def optimiser_for(network: torch.nn.Module, options: TrainingOptions) -> Adam:
+    return (Muon if options.optimiser == "muon" else Adam)(network.parameters())
+
+
 def _starting_network(options: TrainingOptions) -> Network:
     start = options.start_weights
     network = read_weights(start) if start else new_network(options.architecture, options.seed)
@@ -89,14 +93,14 @@ def _whole(example: Example, options: TrainingOptions) -> Example:
     example = example.take(~(example.outlier & options.remove_outliers))
     if not options.observations_per_photo:
         return example
-    problem, rng = example.problem, np.random.default_rng(0)
-    return example.take(
-        choose_observations(problem.tracks, len(problem.pixel), options.observations_per_photo, rng)
-    )
+    guided = options.architecture.kind == "guided"
+    return example.thinned(options.observations_per_photo, guided, np.random.default_rng(0))
 
 
-def _losses(network: Network, sample: Example, options: TrainingOptions) -> tuple[float, float]:
-    """The outlier and reprojection losses; their weighted sum's gradient is left in the network."""
+def _losses(
+    network: Network, sample: Example, options: TrainingOptions, share: float = 1
+) -> tuple[float, float]:
+    """The outlier and reprojection losses. The network is left `share` of their weighted gradient."""
     like = next(network.parameters())
     outlier, labelled = as_tensor(sample.outlier, like), as_tensor(sample.labelled, like)
     inlier = labelled * (1 - outlier)
@@ -113,20 +117,19 @@ def _losses(network: Network, sample: Example, options: TrainingOptions) -> tupl
         for _ in range(count):
             logits, errors_px, _state = next(passes)
             classification = outlier_loss(logits, outlier, labelled, balanced=False)
-            last = settle(classification, robust_pixel_loss(errors_px, inlier), 1 / count)
+            last = settle(classification, robust_pixel_loss(errors_px, inlier), share / count)
         return last
     xy, incidence = network.inputs(sample.problem.tracks, len(sample.problem.pixel))
-    features = network.encode(xy, incidence)
-    # Normalising the gradient would also undo alpha, so alpha goes in as each observation's weight.
-    weight = torch.full_like(outlier, options.alpha)
-    points = network.structure(features, incidence).camera_points(incidence)
+    logits, structure = network(xy, incidence)
+    points = structure.camera_points(incidence)
     if torch.is_grad_enabled():
-        reprojection = reprojection_loss(points, xy, weight) / (options.alpha or 1)
+        # Normalising the gradient would also undo alpha and the share, so they go in as weights.
+        trust = 1 - logits.sigmoid() if options.weight_by_score else torch.ones_like(outlier)
+        scale = share * options.alpha
+        reprojection = reprojection_loss(points, xy, scale * trust) / (scale or 1)
     else:
         reprojection = capped_reprojection_error(points, xy)
-    return settle(
-        outlier_loss(network.outlier_logits(features), outlier, labelled, balanced=True), reprojection, 1
-    )
+    return settle(outlier_loss(logits, outlier, labelled, balanced=True), reprojection, share)
 
 
 def _mean(losses: list[tuple[float, float]]) -> tuple[float, float]:
