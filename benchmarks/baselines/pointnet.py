@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from resfm_cli.network.modules.adam import Adam, decayed
+from resfm_cli.network.modules.adam import decayed
 from resfm_cli.network.modules.layers import head
 from resfm_cli.network.modules.losses import outlier_loss
 from resfm_cli.network.options import TrainingOptions
 from resfm_cli.network.problem import Problem
-from resfm_cli.network.training.samples import Example, draw_sample
+from resfm_cli.network.training.loop import optimiser_for
+from resfm_cli.network.training.samples import Example, batches
 
 
 class PointNet(nn.Module):
@@ -31,12 +32,11 @@ class PointNet(nn.Module):
 def train_pointnet(examples: Sequence[Example], options: TrainingOptions) -> PointNet:
     torch.manual_seed(options.seed)
     network, rng = PointNet(options.architecture.width), np.random.default_rng(options.seed)
-    optimiser = Adam(network.parameters())
+    optimiser = optimiser_for(network, options)
     for epoch in range(options.epochs):
-        for index in rng.permutation(len(examples)):
-            sample = draw_sample(examples[index], options, rng)
-            if len(sample.outlier):
+        for batch in batches(examples, options, rng):
+            for sample in batch:
                 labels = (torch.tensor(flags).float() for flags in (sample.outlier, sample.labelled))
-                outlier_loss(network(sample.problem), *labels, balanced=True).backward()
-                optimiser.step(decayed(options.learning_rate, epoch / options.epochs), max_norm=1.0)
+                (outlier_loss(network(sample.problem), *labels, balanced=True) / len(batch)).backward()
+            optimiser.step(decayed(options.learning_rate, epoch / options.epochs), max_norm=1.0)
     return network

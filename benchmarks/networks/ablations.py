@@ -1,6 +1,6 @@
 """The paper's ablations on a narrow network with equal short trainings, and the default's own.
 
-They need the data of `make train`. Real tracks here have few outliers, so 20 % are added to each scene.
+They need the data of `make train`. The scenes' tracks are the loose front end's, with its own outliers.
 """
 
 import argparse
@@ -11,8 +11,10 @@ from functools import partial
 
 import numpy as np
 import torch
+from safetensors.torch import load_file
 
 from benchmarks.baselines.descent import descend
+from benchmarks.baselines.gasfm import Gasfm
 from benchmarks.baselines.pointnet import PointNet, train_pointnet
 from benchmarks.harness.scenes import BENCH, ROOT, RUNS
 from benchmarks.harness.scoring import classification_cells, print_table, score_model
@@ -22,34 +24,33 @@ from benchmarks.harness.stages import (
     mapper_with,
     matched_tracks,
     reference_poses,
-    tracks_of_scene,
 )
+from benchmarks.networks.real_tracks import benchmark_cuts
 from resfm_cli.cache.store import Cache
 from resfm_cli.context.options import PRESETS, Options
 from resfm_cli.context.runtime import single_threaded_libraries
 from resfm_cli.estimators.evaluation import rotation_errors_deg
-from resfm_cli.estimators.observation_budget import choose_observations
-from resfm_cli.estimators.triangulation import triangulate
 from resfm_cli.network.modules.fine_tuning import estimate_scene
-from resfm_cli.network.modules.weights_file import Network, network_for, new_network, read_weights
+from resfm_cli.network.modules.weights_file import Network, network_for, new_network
 from resfm_cli.network.options import Architecture, NetworkOptions, TrainingOptions
 from resfm_cli.network.problem import Estimate, Problem
 from resfm_cli.network.training.loop import train_network
 from resfm_cli.pipeline.training_data import example_of, load_examples
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.settings.settings_file import apply_settings, read_settings
-from resfm_cli.synthetic.outliers import inject_outliers
 from resfm_cli.util.progress import SILENT
 
 _SCENES = ("herz-jesus-p8", "entry-p10", "fountain-p11", "herz-jesus-p25")
 _NARROW = Architecture("paper", width=64, depth=3, head_depth=3)
-_TRAINING_EPOCHS, _OBSERVATIONS_PER_PHOTO, _OUTLIER_SHARE = 20, 150, 0.2
+_TRAINING_EPOCHS, _OBSERVATIONS_PER_PHOTO = 10, 150
+_LEAST_FLAGGED = 0.01
 _FOLDER = RUNS / "ablations"
 _TRAININGS = {
     "whole": {},
     "esfm": {"outlier_loss_weight": 0.0},
     "cleaned": {"outlier_loss_weight": 0.0, "remove_outliers": True},
     "frozen": {"start_weights": _FOLDER / "esfm.safetensors", "freeze_encoder": True, "alpha": 0.0},
+    "gasfm": {"outlier_loss_weight": 0.0},
 }
 
 
@@ -63,21 +64,25 @@ def train_all() -> tuple[dict[str, Network], PointNet]:
     for name, changes in _TRAININGS.items():
         options = replace(base, output=_FOLDER / f"{name}.safetensors", run_folder=_FOLDER / name, **changes)
         options.run_folder.mkdir(parents=True, exist_ok=True)
-        train_network(training, validation, options, lambda _: None)
-        networks[name] = read_weights(options.output)
+        torch.manual_seed(options.seed)
+        network = Gasfm(_NARROW) if name == "gasfm" else None
+        train_network(training, validation, options, lambda _: None, network)
+        networks[name] = network or new_network(_NARROW, 0)
+        networks[name].load_state_dict(load_file(options.output))
     return networks, train_pointnet(training, base)
 
 
-def contaminated_scene(name: str) -> TrackedScene:
-    scene, rng = tracks_of_scene(BENCH / name, PRESETS["paper"]), np.random.default_rng(0)
-    photo_set, poses = scene.photo_set, reference_poses(BENCH / name, scene.photo_set)
-    tracks = scene.tracks.take(
-        choose_observations(scene.tracks, len(photo_set), _OBSERVATIONS_PER_PHOTO, rng)
+def loose_scene(name: str) -> TrackedScene:
+    """All photos with their calibration, and a random share of the tracks."""
+    scene, rng = benchmark_cuts(name, "loose")[0], np.random.default_rng(0)
+    photo_set, tracks = scene.photo_set, scene.tracks
+    chosen = rng.random(tracks.track_count) < _OBSERVATIONS_PER_PHOTO * len(photo_set) / len(tracks)
+    rows = chosen[tracks.track]
+    cameras = [camera.with_focal(camera.focal_px, "intrinsics") for camera in photo_set.cameras]
+    tracks = tracks.take(rows).renumbered()[0]
+    return TrackedScene(
+        photo_set.with_cameras(cameras), tracks, None, scene.outlier[rows], scene.labelled[rows]
     )
-    tracks = tracks.renumbered()[0]
-    points = triangulate(photo_set, poses, tracks, 4.0).points
-    tracks, outlier = inject_outliers(tracks, photo_set, poses, points, _OUTLIER_SHARE, rng)
-    return TrackedScene(photo_set, tracks, None, outlier, np.ones(len(tracks), bool))
 
 
 def without(scene: TrackedScene, removed: np.ndarray) -> TrackedScene:
@@ -123,6 +128,7 @@ def rows(
     yield row(
         "cleaned tracks (ESFM*)", paper, run["cleaned"], lambda each: without(each, each.outlier), **keep_all
     )
+    yield row("graph attention (GASFM)", paper, run["gasfm"], **keep_all)
     yield row("classifier on a frozen encoder", paper, run["frozen"])
     yield row("PointNet classifier", paper, run["esfm"], by_pointnet, **keep_all)
     yield row("plain BA", replace(paper, adjustment=replace(paper.adjustment, method="plain")), run["whole"])
@@ -146,23 +152,28 @@ def classifier_rows(scenes: dict[str, TrackedScene], networks: dict[str, Network
         np.concatenate([each.outlier for each in examples]),
         PRESETS["paper"].network.outlier_threshold,
     )
+
+    def row(label: str, flags: np.ndarray) -> list[str]:
+        label += ": **broken**, it flags next to nothing" * bool(flags.mean() < _LEAST_FLAGGED)
+        return [label, *classification_cells(flags, outlier)]
+
     for label, name in (("equivariant", "whole"), ("on a frozen encoder", "frozen")):
         scores = [networks[name].classify(each.problem.tracks, len(each.problem.pixel)) for each in examples]
-        yield label, *classification_cells(torch.cat(scores).numpy() >= threshold, outlier)
-    flags = np.concatenate([pointnet_flags(pointnet, each.problem) for each in examples])
-    yield "PointNet", *classification_cells(flags, outlier)
+        yield row(label, torch.cat(scores).numpy() >= threshold)
+    yield row("PointNet", np.concatenate([pointnet_flags(pointnet, each.problem) for each in examples]))
+    yield row("flagging all", np.ones_like(outlier))
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenes", nargs="*", default=[*_SCENES])
+    names = parser.parse_args().scenes
     torch.set_num_threads(1)
     with single_threaded_libraries():
-        subjects = {name: contaminated_scene(name) for name in _SCENES}, *train_all()
+        subjects = {name: loose_scene(name) for name in names}, *train_all()
         header = ("classifier", "precision", "outlier recall", "inlier recall", "F")
         print_table("Classifiers, over all scenes", header, classifier_rows(*subjects))
-        print_table(
-            "Rotation error before → after adjustment (photos)", ("variant", *_SCENES), rows(*subjects)
-        )
+        print_table("Rotation error before → after adjustment (photos)", ("variant", *names), rows(*subjects))
 
 
 if __name__ == "__main__":

@@ -4,15 +4,19 @@ Nothing is injected. The labels come from a model of the whole scene.
 """
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
 
+from benchmarks.harness.scenes import BENCH, RUNS
 from benchmarks.harness.stages import DEFAULT
 from resfm_cli.cache.store import Cache
 from resfm_cli.context.options import PRESETS, thread_count
+from resfm_cli.formats.colmap.model_files import read_model
+from resfm_cli.formats.tracks_file import read_tracks, write_tracks
 from resfm_cli.frontend.extraction import Extracted, extract_all
 from resfm_cli.frontend.tasks import MatchJob, Workers
 from resfm_cli.mapper.global_mapper import GlobalMapper
@@ -58,7 +62,7 @@ FRONT_ENDS = {
 def labelled_cuts(
     images: Path, model: Model, front_end: str, count: int, cache: Cache
 ) -> Iterator[TrackedScene]:
-    """The tracks of up to `count` cuts of a scene. The first is neither thinned nor cropped."""
+    """The tracks of up to `count` cuts of a scene. The first is an unbroken run of whole photos."""
     settings, workers = FRONT_ENDS[front_end], Workers(thread_count(None))
     folder = scan_folder(images)
     folder = folder.subset(np.flatnonzero(np.isin(folder.photo_set.names, model.photo_set.names)))
@@ -83,6 +87,19 @@ def labelled_cuts(
             yield scene
         if settings.outlier_share:
             matching = _towards(settings.outlier_share, matching, scene)
+
+
+def benchmark_cuts(name: str, front_end: str) -> list[TrackedScene]:
+    """Two cuts of a benchmark scene, labelled with its reference poses. They are made once."""
+    folder = RUNS / "real-tracks" / f"{name}-{front_end}"
+    if not folder.exists():
+        with closing(Cache(RUNS / "cache" / name)) as cache:
+            reference = read_model(BENCH / name / "gt")
+            cuts = [*labelled_cuts(BENCH / name / "images", reference, front_end, 2, cache)]
+        folder.mkdir(parents=True)
+        for number, cut in enumerate(cuts):
+            write_tracks(cut, folder / f"{number}.npz")
+    return [read_tracks(path) for path in sorted(folder.glob("*.npz"))]
 
 
 def _towards(share: float, matching: MatchOptions, last: TrackedScene | None) -> MatchOptions:

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.baselines.gasfm import Gasfm
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.network.guided import camera_solver
-from resfm_cli.network.modules.adam import Adam, decayed
+from resfm_cli.network.modules.adam import Adam, Muon, decayed
 from resfm_cli.network.modules.fine_tuning import estimate_scene
 from resfm_cli.network.modules.guided_network import Passes
 from resfm_cli.network.modules.layers import EquivariantLayer, Incidence
@@ -32,6 +33,10 @@ def one_torch_thread():
 
 
 def untrained(kind, width=16):
+    if kind == "gasfm":
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            return Gasfm(Architecture("paper", width, depth=2, head_depth=2)).double()
     return new_network(Architecture(kind, width=width, depth=2, head_depth=2), seed=0).double()
 
 
@@ -53,25 +58,22 @@ def shuffled(problem):
     return replace(problem, **moved), photos, tracks, rows
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "gasfm"])
 def test_renumbering_photos_and_tracks_renumbers_the_result(kind):
     problem = problem_of(**SMALL)
     other, photos, tracks, rows = shuffled(problem)
     before, after = (estimate(untrained(kind), each) for each in (problem, other))
-    for name, old in {
-        "outlier_score": rows,
-        "rotation": photos,
-        "translation": photos,
-        "points": tracks,
-    }.items():
+    scores = {} if kind == "gasfm" else {"outlier_score": rows}
+    for name, old in (scores | {"rotation": photos, "translation": photos, "points": tracks}).items():
         values = getattr(before, name)
         spread = values.std(axis=0).max()  # An untrained network's outputs differ little.
         assert spread > 1e-6 and getattr(after, name) == pytest.approx(values[old], abs=0.01 * spread)
 
 
-@pytest.mark.parametrize("depth", [1, 2, 3, 4])
-def test_fine_tunings_pooled_chunks_give_the_structure_of_the_whole(depth):
-    network, tracks = new_network(Architecture("paper", 8, depth), 0).double(), problem_of(**SMALL).tracks
+@pytest.mark.parametrize(("depth", "head_depth"), [(1, 2), (2, 1), (3, 3), (4, 2)])
+def test_fine_tunings_pooled_chunks_give_the_structure_of_the_whole(depth, head_depth):
+    network = new_network(Architecture("paper", 8, depth, head_depth), 0).double()
+    tracks = problem_of(**SMALL).tracks
     xy, incidence = network.inputs(tracks, 7)  # One photo sees nothing.
     whole = network.structure(network.encode(xy, incidence), incidence)
     torch.testing.assert_close(network.structure_alone([*network.chunks(tracks, 7, 50)]), whole)
@@ -85,11 +87,12 @@ def test_the_guided_network_does_not_depend_on_the_worlds_frame():
     assert after.poses.centres == pytest.approx(before.poses.centres @ turn, abs=1e-3)
 
 
+@pytest.mark.parametrize("outputs", [2, 5])
 @pytest.mark.parametrize("centred", [False, True])
-def test_a_layer_is_the_papers_formula(centred):
+def test_a_layer_is_the_papers_formula(centred, outputs):
     problem = problem_of(**SMALL)
     features = torch.tensor(np.random.default_rng(0).normal(1, 1, (len(problem.image), 3)))
-    layer = EquivariantLayer(3, 5, centred).double()
+    layer = EquivariantLayer(3, outputs, centred).double()
 
     def means(group):
         same = torch.tensor(group[:, None] == group).double()
@@ -242,7 +245,7 @@ def test_the_iterative_solve_equals_the_dense_one(monkeypatch):
     assert sparse.translation == pytest.approx(dense.translation, abs=1e-4)
 
 
-@pytest.mark.parametrize(("kind", "epochs"), [("guided", 8), ("paper", 60)])
+@pytest.mark.parametrize(("kind", "epochs"), [("guided", 8), ("paper", 60), ("gasfm", 40)])
 def test_fine_tuning_lowers_the_loss_on_a_copy_of_the_network(kind, epochs):
     network = untrained(kind)
     found = estimate(network, problem_of(**SMALL), epochs=epochs, passes=1, learning_rate=5e-3)
@@ -314,6 +317,23 @@ def test_adam_equals_torchs(max_norm):
         torch.nn.utils.clip_grad_norm_(theirs.parameters(), max_norm or np.inf)
         reference.step()
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=1e-6)
+
+
+def test_muon_evens_out_a_square_matrixs_step_and_leaves_the_rest_to_adam():
+    u, _, vt = torch.linalg.svd(torch.tensor(np.random.default_rng(0).normal(size=(9, 9))))
+    square, other = (torch.zeros(shape, dtype=u.dtype, requires_grad=True) for shape in ((9, 9), (2, 9)))
+    square.grad, other.grad = u * torch.logspace(0, -2, 9) @ vt, u[:2].clone()
+    Muon([square, other]).step(0.1)
+    along = (u.T @ square.detach() @ vt.T / (-0.1 * 3)).numpy()
+    assert along == pytest.approx(np.diag(along.diagonal()), abs=1e-9)
+    assert along.diagonal() == pytest.approx(1, abs=0.35)
+    torch.testing.assert_close(other.detach(), -0.1 * u[:2].sign(), rtol=1e-4, atol=0)
+
+
+def test_an_untrained_paper_encoder_does_not_shrink_its_input():
+    network = new_network(Architecture("paper", 32, 3), 0)
+    xy, incidence = network.inputs(problem_of(**SMALL).tracks, 6)
+    assert 0.3 < network.encode(xy, incidence).std() / xy.std() < 10
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
