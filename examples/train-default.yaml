@@ -1,4 +1,4 @@
-# How the shipped default network is trained. `make train` makes the data and runs this.
+# The default network. `make train` makes the data and runs this; default-stage-1.safetensors came of it.
 # Paths start at this file's folder. docs/training.md lists every key, and says how to ship the result.
 data: [../runs/training-data/default/training]
 validation: [../runs/training-data/default/validation]
