@@ -45,7 +45,7 @@ class PaperNetwork(nn.Module):
     def _initialise_encoder(self) -> None:
         """With torch's own start, each layer shrinks the features fivefold, and the heads see only biases."""
         for parameter in self.encoder.parameters():
-            parameter *= _GAIN
+            parameter.mul_(_GAIN)
         # An outlier shows in its offset from its track's mean, which is small beside the coordinates.
         first, half = self._layers[0], self.architecture.width // 2
         first.own.weight[:half] *= _OFFSET_GAIN
