@@ -5,7 +5,7 @@ import numpy as np
 from resfm_cli.geometry.graphs import find, maximum_spanning_forest, walk
 from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.tracks import Tracks
-from resfm_cli.util.arrays import Bools, Floats, rank_within
+from resfm_cli.util.arrays import Bools, Floats, smallest_within
 
 _LONG_ENOUGH = 5  # Views; longer tracks are no better, and lie mostly in the background.
 
@@ -20,11 +20,11 @@ def choose_observations(
     priority = (rng.exponential(size=tracks.track_count) / np.clip(tracks.lengths - 1.8, 0.1, _LONG_ENOUGH))[
         tracks.track
     ]
-    needed = rank_within(tracks.image, priority) < per_photo * 2 // 3
+    needed = smallest_within(tracks.image, priority, per_photo * 2 // 3)
     needed |= _bridges(tracks, photo_count, priority, max(per_photo // 6, 10))
     chosen = np.flatnonzero((np.bincount(tracks.track, needed) > 0)[tracks.track])
-    order = rng.random(len(chosen)) - needed[chosen]
-    needed[chosen[rank_within(tracks.track[chosen], order) < max_views]] = True
+    order = rng.random(len(chosen)) + ~needed[chosen]
+    needed[chosen[smallest_within(tracks.track[chosen], order, max_views)]] = True
     return needed
 
 
@@ -41,7 +41,7 @@ def _bridges(tracks: Tracks, photo_count: int, priority: Floats, per_link: int) 
     track = tracks.track.astype(np.int64)
     partner = find(track * photo_count + tracks.image, np.where(parent < 0, -1, track * photo_count + parent))
     rows = np.flatnonzero(partner >= 0)
-    rows = rows[rank_within(tracks.image[rows], priority[rows]) < per_link]
+    rows = rows[smallest_within(tracks.image[rows], priority[rows], per_link)]
     bridge = np.zeros(len(tracks), bool)
     bridge[rows] = bridge[partner[rows]] = True
     return bridge

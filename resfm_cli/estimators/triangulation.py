@@ -1,31 +1,22 @@
 """Where each track's rays meet, and which observations agree."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from resfm_cli.geometry.epipolar import depths_along_first
 from resfm_cli.geometry.poses import Poses
+from resfm_cli.jit.rows import Numbers, Picked, Summed, for_each_row, norm
 from resfm_cli.scene.model import reprojection_errors_px
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
-from resfm_cli.util.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    dot,
-    length,
-    ranges,
-    rank_within,
-    rows_of,
-    starts_of,
-    sum_by,
-    unit,
-)
+from resfm_cli.util.arrays import Bools, Floats, Ints, length, ranges, rows_of, starts_of
+from resfm_cli.util.parallel import on_spare_cores
 
-_BLOCK_ROWS = 50_000  # Temporaries of this size stay in the cache, and bound memory.
+_BLOCK_ROWS = 30_000  # Temporaries of this size stay in the cache, and bound memory.
 _HYPOTHESES = 10
+
+_Weighting = Literal["equal", "angular", "robust"]
 
 
 @dataclass(frozen=True)
@@ -38,9 +29,7 @@ class Triangulation:
 
 class Rays(NamedTuple):
     track: Ints
-    origin: Floats
-    direction: Floats
-    tolerance: Floats  # Radians.
+    table: Floats  # (rays, 7): the origin, the direction, and the tolerance in radians.
 
     def take(self, rows: Ints | Bools) -> "Rays":
         return Rays(*(rows_of(field, rows) for field in self))
@@ -50,48 +39,49 @@ def triangulate(
     photo_set: PhotoSet, poses: Poses, tracks: Tracks, max_error_px: float, trusted: Bools | None = None
 ) -> Triangulation:
     """Intersect the largest agreeing set of each track's `trusted` rays. Tracks have no gaps."""
-    trusted = np.ones(len(tracks), bool) if trusted is None else trusted
-    directions = photo_set.rays(tracks.image, tracks.xy)
-    trusted = trusted & np.isfinite(directions[:, 0])
-    limit_px = max_error_px * photo_set.pixel_scale[tracks.image]
-    points = [np.zeros((0, 3))]
-    for block in tracks.blocks(_BLOCK_ROWS):
-        image, track = tracks.image[block], tracks.track[block] - tracks.track[block.start]
-        tolerance = limit_px[block] / photo_set.focal_px[image]
-        rays = Rays(track, poses.centres.take(image, 0), poses.to_world(image, directions[block]), tolerance)
-        points.append(_robust_midpoints(rays.take(trusted[block]), int(track[-1]) + 1))
-    joined = np.vstack(points)
-    errors_px = reprojection_errors_px(photo_set, poses, joined, tracks)
-    inlier = tracks.in_long_tracks(trusted & (errors_px < limit_px), 2)
-    return Triangulation(joined, errors_px, inlier, ray_spread_deg(poses, joined, tracks.take(inlier)))
+    size, limit_px = tracks.track_count, max_error_px * photo_set.pixel_scale
+    result = Triangulation(
+        np.empty((size, 3)), np.empty(len(tracks)), np.empty(len(tracks), bool), np.empty(size)
+    )
+    of_photo = poses.rotation, poses.centres, limit_px / photo_set.focal_px
+
+    def fill(rows: slice) -> None:
+        first = tracks.track[rows.start]
+        block = Tracks(tracks.image[rows], tracks.track[rows] - first, tracks.xy[rows])
+        directions = photo_set.rays(block.image, block.xy)
+        usable = np.isfinite(directions[:, 0]) & (trusted is None or trusted[rows])
+        (table,) = for_each_row(
+            _in_world, [directions, *(Picked(each, block.image) for each in of_photo)], [(7,)]
+        )
+        rays = Rays(block.track, table)
+        points = _robust_midpoints(rays if usable.all() else rays.take(usable), block.track_count)
+        result.errors_px[rows] = errors_px = reprojection_errors_px(photo_set, poses, points, block)
+        result.inlier[rows] = inlier = block.in_long_tracks(usable & (errors_px < limit_px[block.image]), 2)
+        result.points[first:][: len(points)] = points
+        result.angle_deg[first:][: len(points)] = ray_spread_deg(poses, points, block.take(inlier))
+
+    on_spare_cores(fill, tracks.blocks(_BLOCK_ROWS))
+    return result
 
 
 def ray_spread_deg(poses: Poses, points: Floats, tracks: Tracks) -> Floats:
     """Twice the RMS angle from the mean ray: the angle itself for two rays."""
     views = np.maximum(np.bincount(tracks.track, minlength=len(points)), 1)
-    directions = unit(points.take(tracks.track, 0) - poses.centres.take(tracks.image, 0))
-    total = sum_by(tracks.track, directions, len(points))
+    ends = [Picked(points, tracks.track), Picked(poses.centres, tracks.image)]
+    (total,) = for_each_row(_direction, ends, [Summed((3,), tracks.track, len(points))])
     return np.where(views > 1, 2 * np.degrees(np.arccos(np.minimum(length(total) / views, 1))), 0)
 
 
 def _robust_midpoints(rays: Rays, size: int) -> Floats:
     """The midpoint of all rays. Where some miss it: the best two-view hypothesis, then IRLS (Cauchy loss)."""
-    weights = np.ones(len(rays.track))
-    rough = _midpoints(rays, weights, size)
-    points = _midpoints(rays, _angular_weights(rays, rough), size)
-    views = np.bincount(rays.track, minlength=size)
-    suspect = (np.bincount(rays.track, _angular_errors(rays, points.take(rays.track, 0)) > 0.5, size) > 0) & (
-        views > 2
-    )
+    points = _midpoints(rays, _midpoints(rays, np.zeros((size, 3)), "equal"), "angular")
+    (misses,) = for_each_row(_miss, [rays.table, Picked(points, rays.track)], [Summed((), rays.track, size)])
+    suspect = (misses > 0) & (np.bincount(rays.track, minlength=size) > 2)
     if suspect.any():
         rays = rays.take(suspect[rays.track])
         rays = rays._replace(track=(np.cumsum(suspect) - 1)[rays.track])
         best = _best_hypotheses(rays, points[suspect])
-        for _ in range(2):
-            error = _angular_errors(rays, best.take(rays.track, 0))
-            weights = np.where(error < 1.5, 1 / (1 + 4 * error**2), 1e-9)
-            best = _midpoints(rays, _angular_weights(rays, best) * weights, len(best))
-        points[suspect] = best
+        points[suspect] = _midpoints(rays, _midpoints(rays, best, "robust"), "robust")
     return points
 
 
@@ -110,48 +100,72 @@ def _best_hypotheses(rays: Rays, points: Floats) -> Floats:
     first = starts[track] + offset
     second = starts[track] + (offset + np.maximum((count - 1) // 2 - attempt // count, 1)) % count
     second = np.where((count == 4) & (attempt >= 4), first + 2, second)
-    baseline = rays.origin[second] - rays.origin[first]
-    depth = depths_along_first(rays.direction[first], rays.direction[second], baseline)
-    candidates = np.vstack([points, rays.origin[first] + depth[:, None] * rays.direction[first]])
-    track = np.append(np.arange(len(views)), track)
+    (met,) = for_each_row(_nearest_on_first, [Picked(rays.table, first), Picked(rays.table, second)], [(3,)])
+    candidates = np.vstack([points, met])
+    track, attempt = np.append(np.arange(len(views)), track), np.append(np.zeros_like(views), attempt + 1)
     candidate = np.repeat(np.arange(len(track)), views[track])
-    error = _angular_errors(rays.take(ranges(starts[track], views[track])), candidates.take(candidate, 0))
-    winners = np.flatnonzero(rank_within(track, np.bincount(candidate, np.minimum(error, 1) ** 2)) == 0)
-    return candidates[winners[np.argsort(track[winners])]]
+    judged = [Picked(rays.table, ranges(starts[track], views[track])), Picked(candidates, candidate)]
+    costs = np.full((len(views), _HYPOTHESES + 1), np.inf)
+    costs[track, attempt] = for_each_row(_capped_cost, judged, [Summed((), candidate, len(track))])[0]
+    winner = costs.argmin(axis=1)
+    return candidates[np.where(winner, len(views) + starts_of(tries) + winner - 1, np.arange(len(views)))]
 
 
-def _angular_errors(rays: Rays, points: Floats) -> Floats:
-    """Each ray's angle to its point, in units of its tolerance."""
-    offset = points - rays.origin
-    cosine = dot(offset, rays.direction) / np.maximum(length(offset), 1e-300)
-    return np.sqrt(np.maximum(2 - 2 * cosine, 0)) / rays.tolerance
-
-
-def _angular_weights(rays: Rays, points: Floats) -> Floats:
-    """1 / (distance · tolerance)², under which a distance from the ray counts as an angular error."""
-    offset = points.take(rays.track, 0) - rays.origin
-    return 1 / (np.maximum(dot(offset, offset), 1e-12) * rays.tolerance**2)
-
-
-def _midpoints(rays: Rays, weights: Floats, size: int) -> Floats:
+def _midpoints(rays: Rays, points: Floats, weighting: _Weighting) -> Floats:
     """The midpoint method: X minimises Σ wᵢ ‖(I − dᵢdᵢᵀ)(X − cᵢ)‖² over rays dᵢ from centres cᵢ.
 
     The normal equations Σ wᵢ (I − dᵢdᵢᵀ) X = Σ wᵢ (I − dᵢdᵢᵀ) cᵢ are 3×3, and solved by the adjugate.
-    For two views, see Hartley and Sturm, "Triangulation", 1997.
+    The weights are those at `points`. For two views, see Hartley and Sturm, "Triangulation", 1997.
     """
+    inputs = rays.table, Picked(points, rays.track)
+    sums = for_each_row(_normal_terms, inputs, [Summed((10,), rays.track, len(points))], (weighting,))
+    return for_each_row(_solved, sums, [(3,)])[0]
 
-    def total(values: Floats) -> Floats:
-        return np.bincount(rays.track, values, size)
 
-    x, y, z = rays.direction.T
-    mass = np.maximum(total(weights), 1e-300)
-    weights = weights / mass[rays.track]
-    diagonal = 1 + 1e-12
-    xx, yy, zz = (diagonal - total(weights * axis * axis) for axis in (x, y, z))
-    xy, xz, yz = -total(weights * x * y), -total(weights * x * z), -total(weights * y * z)
-    across = rays.origin - rays.direction * dot(rays.origin, rays.direction)[:, None]
-    u, v, w = (total(weights * column) for column in across.T)
+def _in_world(direction: Numbers, rotation: Numbers, centre: Numbers, tolerance: Numbers) -> list[Numbers]:
+    return [[*centre, *(direction @ rotation), tolerance]]
+
+
+def _direction(point: Numbers, centre: Numbers) -> list[Numbers]:
+    return [(offset := point - centre) * (1 / norm(offset).max(1e-300))]
+
+
+def _squared_error(ray: Numbers, point: Numbers) -> Numbers:
+    """Of the ray's angle to the point, in units of its tolerance."""
+    offset = point - ray[:3]
+    return (2 - 2 * (offset @ ray[3:6]) / norm(offset).max(1e-300)).max(0) / (ray[6] * ray[6])
+
+
+def _miss(ray: Numbers, point: Numbers) -> list[Numbers]:
+    return [(_squared_error(ray, point) - 0.5**2).max(0)]
+
+
+def _capped_cost(ray: Numbers, point: Numbers) -> list[Numbers]:
+    return [_squared_error(ray, point).min(1)]
+
+
+def _nearest_on_first(first: Numbers, second: Numbers) -> list[Numbers]:
+    baseline, between = second[:3] - first[:3], first[3:6] @ second[3:6]
+    depth = (first[3:6] - second[3:6] * between) @ baseline / (1 - between * between).max(1e-14)
+    return [first[:3] + first[3:6] * depth]
+
+
+def _normal_terms(weighting: _Weighting, ray: Numbers, point: Numbers) -> list[Numbers]:
+    origin, direction, weight = ray[:3], ray[3:6], 1
+    if weighting != "equal":  # A distance from the ray then counts as an angular error.
+        offset = point - origin
+        weight = 1 / ((offset @ offset).max(1e-12) * ray[6] * ray[6])
+    if weighting == "robust":
+        squared = _squared_error(ray, point)
+        weight = weight * (squared < 1.5**2).where(1 / (1 + 4 * squared), 1e-9)
+    products = (direction * weight)[[0, 1, 2, 0, 0, 1]] * direction[[0, 1, 2, 1, 2, 2]]
+    return [[weight, *products, *((origin - direction * (origin @ direction)) * weight)]]
+
+
+def _solved(sums: Numbers) -> list[Numbers]:
+    means = sums[1:] * (1 / sums[0].max(1e-300))
+    (xx, yy, zz), (xy, xz, yz) = 1 + 1e-12 - means[:3], -means[3:6]
     a, b, c = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
     d, e, f = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy
-    solved = np.column_stack([a * u + b * v + c * w, b * u + d * v + e * w, c * u + e * v + f * w])
-    return solved / np.maximum(xx * a + xy * b + xz * c, 1e-30)[:, None]
+    adjugate = np.array([[a, b, c], [b, d, e], [c, e, f]])
+    return [adjugate @ means[6:] * (1 / (xx * a + xy * b + xz * c).max(1e-30))]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from resfm_cli.util.arrays import Floats, dot, length, unit
+from resfm_cli.jit.rows import Numbers, Picked, cross, for_each_row
+from resfm_cli.util.arrays import Floats, Ints, dot
 
 
 def sampson_errors(fundamental: Floats, first: Floats, second: Floats) -> Floats:
@@ -19,35 +20,40 @@ def ray_errors(first: Floats, second: Floats, baseline: Floats) -> Floats:
 
     All three are in one frame; `baseline` is the unit vector from the first camera to the second.
     """
-    along_first, along_second, between = dot(first, baseline), dot(second, baseline), dot(first, second)
-    volume = np.abs(dot(cross(first, second), baseline))
-    skew = volume / np.sqrt(np.maximum(2 - along_first**2 - along_second**2, 1e-12))
+    rays = np.broadcast_arrays(first, second, baseline)
+    errors = for_each_row(_ray_error, [each.reshape(-1, 3) for each in rays], [()])[0]
+    return errors.reshape(rays[0].shape[:-1])
+
+
+def picked_ray_errors(first: Picked, second: Picked, baseline: Picked) -> Floats:
+    """The same, from rows of tables."""
+    return for_each_row(_ray_error, [first, second, baseline], [()])[0]
+
+
+def pair_ray_errors(pair: Ints, first: Floats, second: Floats, rotation: Floats, baseline: Floats) -> Floats:
+    """The same for rays in their cameras' frames, with second_from_first and a baseline for each `pair`."""
+    return for_each_row(
+        _pair_ray_error, [first, second, Picked(rotation, pair), Picked(baseline, pair)], [()]
+    )[0]
+
+
+def _pair_ray_error(first: Numbers, second: Numbers, rotation: Numbers, baseline: Numbers) -> list[Numbers]:
+    return _ray_error(first, second @ rotation, baseline)
+
+
+def _ray_error(first: Numbers, second: Numbers, baseline: Numbers) -> list[Numbers]:
+    along_first, along_second, between = first @ baseline, second @ baseline, first @ second
+    volume, gap = cross(first, second) @ baseline, first - second
+    skew = volume * volume / (2 - along_first * along_first - along_second * along_second).max(1e-12)
     in_front = (along_first > between * along_second) & (between * along_first > along_second)
     # Rays that diverge can only meet at infinity.
-    return np.where(in_front, skew, length(first - second) / np.sqrt(2))
+    return [in_front.where(skew, gap @ gap * 0.5).sqrt()]
 
 
 def depths_along_first(first: Floats, second: Floats, baseline: Floats) -> Floats:
     """Where the second ray passes closest to the first, in the units of `baseline`."""
     between = dot(first, second)
     return (dot(first, baseline) - between * dot(second, baseline)) / np.maximum(1 - between**2, 1e-14)
-
-
-def fit_baseline(first: Floats, second: Floats, scale: float) -> Floats:
-    """The baseline direction that best fits rays in one frame, robust beyond `scale` radians."""
-    normals = cross(first, second)
-    weights = 1 / (length(normals) + 10 * scale)
-    for _ in range(5):
-        baseline = np.linalg.eigh((normals * weights[:, None]).T @ normals)[1][:, 0]
-        weights = 1 / (1 + (normals @ baseline / scale) ** 2)
-    return unit(baseline if np.median((first - second) @ baseline) >= 0 else -baseline)
-
-
-def cross(first: Floats, second: Floats) -> Floats:
-    """`numpy.cross`, without its overhead on small arrays."""
-    x1, y1, z1 = first[..., 0], first[..., 1], first[..., 2]
-    x2, y2, z2 = second[..., 0], second[..., 1], second[..., 2]
-    return np.stack([y1 * z2 - z1 * y2, z1 * x2 - x1 * z2, x1 * y2 - y1 * x2], axis=-1)
 
 
 def homogeneous(xy: Floats) -> Floats:

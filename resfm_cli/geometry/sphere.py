@@ -5,7 +5,6 @@ Longitude runs from z towards x, and latitude from the horizon *down*, as a pano
 
 import numpy as np
 
-from resfm_cli.geometry.epipolar import cross
 from resfm_cli.util.arrays import Floats, dot
 
 # view_from_cam for the six faces of a cube.
@@ -35,7 +34,7 @@ def facing(directions: Floats) -> Floats:
     """view_from_cam of the upright views that look along these directions."""
     angles = angles_of(directions)
     ahead, right = rays_at(angles), rays_at(angles * (1, 0) + (np.pi / 2, 0))
-    return np.stack([right, cross(ahead, right), ahead], axis=-2)
+    return np.stack([right, np.cross(ahead, right), ahead], axis=-2)
 
 
 def densest_view(rays: Floats) -> Floats:

@@ -1,25 +1,30 @@
 """The numbers and arrays of a kernel being written. Python's operators on them emit LLVM instructions.
 
-A value is a 32-bit integer, a float or a truth, alone or in a vector. Where a vector meets a
+A value is an integer, a float or a truth, alone or in a vector. Where a vector meets a
 single value, that one is repeated. No operation is fused or reordered, so every CPU gives the same bits.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
 LANES = 16  # LLVM splits these over as many registers as the CPU needs.
-INT, FLOAT, DOUBLE = ir.IntType(32), ir.FloatType(), ir.DoubleType()
+SHORT, INT, LONG = map(ir.IntType, (16, 32, 64))
+FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 _REAL = (FLOAT, DOUBLE)
 
 
 def _arithmetic(on_ints: str, on_floats: str, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
     def operate(self: "Value", other: Any) -> "Value":
+        if isinstance(other, np.ndarray):
+            return NotImplemented  # numpy then applies it to each value of the array.
         operands = self.matched(other)[:: -1 if swapped else 1]
         if self.kind in _REAL:
             return self.new(getattr(self.code, on_floats)(*operands))
-        flags = ["nsw"] if on_ints in ("add", "sub", "mul") else []  # Lets LLVM step pointers in loops.
+        # Ruling out overflow lets LLVM step pointers in loops. Shorts wrap, so they may be taken as unsigned.
+        flags = ["nsw"] if on_ints in ("add", "sub", "mul") and self.kind != SHORT else []
         return self.new(getattr(self.code, on_ints)(*operands, flags=flags))
 
     return operate
@@ -42,21 +47,24 @@ class Value:
     __add__ = __radd__ = _arithmetic("add", "fadd")
     __mul__ = __rmul__ = _arithmetic("mul", "fmul")
     __sub__, __rsub__ = _arithmetic("sub", "fsub"), _arithmetic("sub", "fsub", swapped=True)
-    __truediv__ = _arithmetic("sdiv", "fdiv")
+    __truediv__, __rtruediv__ = _arithmetic("sdiv", "fdiv"), _arithmetic("sdiv", "fdiv", swapped=True)
     __and__ = _arithmetic("and_", "and_")
+    __rshift__ = _arithmetic("lshr", "lshr")
     __lt__, __gt__, __ge__ = _comparison("<"), _comparison(">"), _comparison(">=")
 
     def __neg__(self) -> "Value":
         return 0 - self
 
     def __abs__(self) -> "Value":
-        return self._of_floats("fabs")
+        if self.kind in _REAL:
+            return self._each_lane("fabs")
+        return self._each_lane("abs", self.new(ir.IntType(1)(0)))
 
     def __bool__(self) -> bool:
         raise TypeError("this is only known when the kernel runs; use `where`")
 
     def sqrt(self) -> "Value":
-        return self._of_floats("sqrt")
+        return self._each_lane("sqrt")
 
     def max(self, other: Any) -> "Value":
         return (self > other).where(self, other)
@@ -67,9 +75,17 @@ class Value:
     def where(self, chosen: "Value", other: Any) -> "Value":
         return self.new(self.code.select(self.raw, *chosen.matched(other)))
 
+    def times_fraction(self, numerator: "Value") -> "Value":
+        """⌊self · numerator / 2¹⁶⌋ of unsigned shorts, which is one instruction on x86."""
+        first, second = (self.code.zext(each, vector_of(INT, self.lanes)) for each in self.matched(numerator))
+        return self.new(self.code.trunc((self.new(self.code.mul(first, second)) >> 16).raw, self.raw.type))
+
     def as_int(self) -> "Value":
         """Rounded towards zero."""
         return self.new(self.code.fptosi(self.raw, vector_of(INT, self.lanes)))
+
+    def as_long(self) -> "Value":
+        return self.new(self.code.sext(self.raw, LONG))
 
     def as_float(self) -> "Value":
         return self.new(self.code.sitofp(self.raw, vector_of(FLOAT, self.lanes)))
@@ -107,8 +123,9 @@ class Value:
             other = self.new(self.kind(float(other) if self.kind in _REAL else other))
         return [self.repeated(other.lanes).raw, other.repeated(self.lanes).raw]
 
-    def _of_floats(self, name: str) -> "Value":
-        return self.call(f"llvm.{name}.{f'v{self.lanes}' if self.lanes else ''}f32", self.raw.type)
+    def _each_lane(self, name: str, *others: "Value") -> "Value":
+        lanes = f"v{self.lanes}" if self.lanes else ""
+        return self.call(f"llvm.{name}.{lanes}{self.kind.intrinsic_name}", self.raw.type, *others)
 
 
 class Array:

@@ -1,7 +1,7 @@
 """Loops that numpy cannot do fast, written in Python and compiled by LLVM when first called.
 
-Each takes some tens of milliseconds to compile, so it needs neither a cache nor a compiler on the
-user's machine. It runs without the interpreter's lock.
+Each takes some tens of milliseconds to compile, and needs no compiler on the user's machine. It runs
+without the interpreter's lock.
 """
 
 import ctypes
@@ -15,9 +15,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from resfm_cli.jit.kernel_values import DOUBLE, FLOAT, INT, Array, Value
+from resfm_cli.jit.kernel_values import DOUBLE, FLOAT, INT, LONG, SHORT, Array, Value
+from resfm_cli.jit.stored_code import StoredCode
 
-_KINDS = {"float32": FLOAT, "float64": DOUBLE, "int32": INT, "uint16": ir.IntType(16)}
+_KINDS = {"float32": FLOAT, "float64": DOUBLE, "int32": INT, "int64": LONG, "uint16": SHORT}
+_NAMES = {np.dtype(name): name for name in _KINDS}
+_EMPTY = "define void @kernel() { ret void }"  # Stands for the source of stored code.
 _compiling = threading.Lock()
 
 compile_faults: list[str] = []  # One for each kernel that has failed in this process.
@@ -46,6 +49,9 @@ class Writer:
     def number(self, value: float) -> Value:
         return Value(self._code, FLOAT(value) if isinstance(value, float) else INT(value))
 
+    def double(self, value: float) -> Value:
+        return Value(self._code, DOUBLE(float(value)))
+
     def buffer(self, kind: Any, size: int) -> Array:
         with self._code.goto_entry_block():
             place = self._code.alloca(kind, size)
@@ -69,18 +75,20 @@ class Writer:
 
 
 class Kernel:
-    """Made of a function that takes a Writer, then an Array for each array and a Value for each number.
+    """Made of a function that takes `variant`, a Writer, and an Array or a Value for each argument.
 
     Call it with contiguous arrays, ints and floats. `features` are those of this CPU unless given.
     """
 
-    def __init__(self, write: Callable[..., None], features: tuple[str, ...] | None = None) -> None:
-        self._write, self._features = write, features
+    def __init__(
+        self, write: Callable[..., None], *variant: object, features: tuple[str, ...] | None = None
+    ) -> None:
+        self._write, self._variant, self._features = write, variant, features
 
     def __call__(self, *arguments: Any) -> None:
         features = cpu_features() if self._features is None else self._features
         with _compiling:
-            function, _ = _compiled(self._write, tuple(map(_parameter, arguments)), features)
+            function, _ = _compiled(self._write, self._variant, tuple(map(_parameter, arguments)), features)
         if isinstance(function, str):
             raise KernelError(function)
         function(*(each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments))
@@ -91,63 +99,82 @@ def _parameter(argument: Any) -> str:
         return "float" if isinstance(argument, float) else "int"
     if not argument.flags.c_contiguous:
         raise ValueError("a kernel needs contiguous arrays")
-    return str(argument.dtype.type.__name__)
+    return _NAMES[argument.dtype]
 
 
 @cache
 def _compiled(
-    write: Callable[..., None], parameters: tuple[str, ...], features: tuple[str, ...]
+    write: Callable[..., None],
+    variant: tuple[object, ...],
+    parameters: tuple[str, ...],
+    features: tuple[str, ...],
 ) -> tuple[Callable[..., None] | str, Any]:
     """The function and the engine that owns its memory, or why there is none."""
-    source, signature = _written(write, parameters)
     try:
-        engine = _engine(source, features)
+        engine = _engine(write, variant, parameters, features)
         if not (address := engine.get_function_address("kernel")):
             raise RuntimeError("it gave no code")
     except (ImportError, OSError, RuntimeError) as error:
         cause = str(error).strip().partition("\n")[0].rstrip(".")
         compile_faults.append(f"llvmlite cannot compile resfm's fast code here ({cause}).")
         return compile_faults[-1], None
+    numbers: dict[str, Any] = {"int": ctypes.c_int32, "float": ctypes.c_float}
+    signature = ctypes.CFUNCTYPE(None, *(numbers.get(name, ctypes.c_void_p) for name in parameters))
     return signature(address), engine
 
 
-def _written(write: Callable[..., None], parameters: tuple[str, ...]) -> tuple[str, Any]:
-    """LLVM's source of a function named kernel, and its type for ctypes."""
-    numbers = {"int": (INT, ctypes.c_int32), "float": (FLOAT, ctypes.c_float)}
-    kinds, c_kinds = zip(
-        *(numbers.get(name) or (_KINDS[name].as_pointer(), ctypes.c_void_p) for name in parameters),
-        strict=True,
-    )
+def _written(write: Callable[..., None], variant: tuple[object, ...], parameters: tuple[str, ...]) -> str:
+    """LLVM's source of a function named kernel."""
+    kinds = [{"int": INT, "float": FLOAT}.get(name) or _KINDS[name].as_pointer() for name in parameters]
     function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), kinds), "kernel")
     code = ir.IRBuilder(function.append_basic_block())
     body = function.append_basic_block()  # The first block is left to the variables.
     code.branch(body)
     code.position_at_end(body)
-    write(Writer(code), *((Array if each.type.is_pointer else Value)(code, each) for each in function.args))
+    arguments = ((Array if each.type.is_pointer else Value)(code, each) for each in function.args)
+    write(*variant, Writer(code), *arguments)
     code.ret_void()
-    return str(function.module), ctypes.CFUNCTYPE(None, *c_kinds)
+    return str(function.module)
 
 
-def _engine(source: str, features: tuple[str, ...]) -> Any:
+def _engine(
+    write: Callable[..., None],
+    variant: tuple[object, ...],
+    parameters: tuple[str, ...],
+    features: tuple[str, ...],
+) -> Any:
     from llvmlite import binding  # Loads LLVM's library, which can fail too.
 
     if sys.platform != "win32":  # There the check itself is reported to fault.
         binding.check_jit_execution()  # Where memory may not be executed, a call would crash.
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    engine = binding.create_mcjit_compiler(*_optimised(source, binding.get_process_triple(), features))
+    triple = binding.get_process_triple()
+    stored = StoredCode(write, variant, parameters, features, triple)
+    if code := stored.read():
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(_EMPTY), _machine(triple, features))
+        engine.set_object_cache(getbuffer_func=lambda _module: code)
+    else:
+        source = _written(write, variant, parameters)
+        engine = binding.create_mcjit_compiler(*_optimised(source, triple, features))
+        engine.set_object_cache(notify_func=lambda _module, made: stored.write(made))
     engine.finalize_object()
     return engine
+
+
+def _machine(triple: str, features: tuple[str, ...]) -> Any:
+    from llvmlite import binding
+
+    return binding.Target.from_triple(triple).create_target_machine(
+        features=",".join(f"+{feature}" for feature in features), opt=2, jit=True
+    )
 
 
 def _optimised(source: str, triple: str, features: tuple[str, ...]) -> tuple[Any, Any]:
     """The module, and the machine to compile it for."""
     from llvmlite import binding
 
-    module = binding.parse_assembly(source)
-    machine = binding.Target.from_triple(triple).create_target_machine(
-        features=",".join(f"+{feature}" for feature in features), opt=2, jit=True
-    )
+    module, machine = binding.parse_assembly(source), _machine(triple, features)
     passes = binding.create_new_module_pass_manager()
     passes.add_sroa_pass()  # Moves the variables into registers.
     passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options()))

@@ -51,6 +51,6 @@ def _safe_pairs(matches: Matches, size: int) -> Iterator[tuple[str, Bools]]:
     edges, counts = matches.edges, matches.counts
     yield "the pairs of photos that follow one another", edges[:, 1] - edges[:, 0] <= _WINDOW
     # A true neighbour shares the copy's surroundings too.
-    strongest = (rank_within(edges.ravel(), -counts.repeat(2)) < _PARTNERS).reshape(-1, 2).any(axis=1)
+    strongest = rank_within(edges.ravel(), -counts.repeat(2)).reshape(-1, 2).min(axis=1) < _PARTNERS
     strongest[maximum_spanning_forest(edges, counts, size)] = True
     yield "each photo's strongest pairs", strongest

@@ -34,6 +34,16 @@ class Features:
     def by_cell(self) -> Layout:
         return Layout.of(self.descriptors, self.cell[:, None], CELL_COUNT, STORED_BLOCK)
 
+    def probed_cells(self, count: int) -> Bytes:
+        """(keypoints, count): where each descriptor looks for its match."""
+        if count not in self._probed:
+            self._probed[count] = nearest_cells(self.descriptors, count).astype(np.uint8)
+        return self._probed[count]
+
+    @cached_property
+    def _probed(self) -> dict[int, Bytes]:
+        return {}
+
     def arrays(self) -> Arrays:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 

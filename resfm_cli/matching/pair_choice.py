@@ -8,6 +8,8 @@ Unless every pair is matched (exhaustive), the rounds are, by the names of COLMA
 2. transitive pairs, twice: A with C, where A–B and B–C are verified;
 3. retrieval between the connected components that remain;
 4. in a small set, every other pair of a photo that has few strong partners.
+
+Round 1 starts with its likelier half. Its other half and round 2 skip the pairs that could add little.
 """
 
 from collections.abc import Callable, Generator
@@ -30,6 +32,7 @@ _STRONG_MATCHES = 50
 _JOINING_ROUNDS = 3
 _SMALL_SET = 100  # Photos.
 _WELL_HELD_MATCHES, _WELL_HELD_PARTNERS = 100, 6
+_RICH_MATCHES, _RICH_PARTNERS, _COMMON_PARTNERS = 200, 8, 3
 
 
 def resolve_choice(options: PairOptions, photo_count: int, frame_count: int) -> PairChoice:
@@ -55,6 +58,7 @@ def pair_rounds(
     descriptors, images = describe(), np.arange(size)
     window, retrieved = (neighbours, neighbours // 3 + 1) if choice == "sequential" else (2, neighbours)
     sequential = np.column_stack([images.repeat(window), (images[:, None] + 1 + np.arange(window)).ravel()])
+    sequential = sequential[sequential[:, 1] < size]
 
     def outside_window(rows: Ints) -> Floats:
         return np.where(np.abs(rows[:, None] - images) <= window, -np.inf, descriptors[rows] @ descriptors.T)
@@ -69,18 +73,27 @@ def pair_rounds(
             counts = np.append(counts, (yield pairs))
             tried = np.vstack([tried, pairs])
 
+    def needed(pairs: Ints) -> Ints:
+        return without_redundant(pairs, tried[counts >= _RICH_MATCHES], size)
+
     first = [
-        sequential[sequential[:, 1] < size],
+        sequential,
         top_pairs(images, outside_window, retrieved),
         _spatial_pairs(photo_set, neighbours),
         *(_pairs_between_clips(photo_set, descriptors, neighbours) if choice == "sequential" else ()),
     ]
     if by_poses:
         usual = np.column_stack(np.triu_indices(size, 1)) if choice == "exhaustive" else np.vstack(first)
-        first = [with_posed_pairs(usual, photo_set, neighbours, descriptors)]
-    yield from attempt(*first)
+        yield from attempt(with_posed_pairs(usual, photo_set, neighbours, descriptors))
+    else:
+        yield from attempt(
+            sequential[np.diff(sequential)[:, 0] <= max(2, window // 3)],
+            top_pairs(images, outside_window, max(retrieved // 2, 1)),
+            _spatial_pairs(photo_set, neighbours // 2),
+        )
+        yield from attempt(needed(np.vstack(first)))
     for _ in range(2):
-        yield from attempt(_transitive_pairs(tried, counts, size, neighbours // 3 + 1))
+        yield from attempt(needed(_transitive_pairs(tried, counts, size, neighbours // 3 + 1)))
     for _ in range(_JOINING_ROUNDS):
         strong = connected_components(tried[counts >= _STRONG_MATCHES], size)
         done = adjacency(np.vstack([tried, tried[:, ::-1]]), size)
@@ -134,6 +147,19 @@ def _pairs_between_clips(photo_set: PhotoSet, descriptors: Floats, neighbours: i
         top_pairs(images[is_photo], in_other_clips, neighbours),
         top_pairs(images[is_photo], among_photos, neighbours),
     ]
+
+
+def without_redundant(pairs: Ints, rich: Ints, size: int) -> Ints:
+    """Leaves out the pairs that close no new loop, between photos that have enough `rich` pairs already.
+
+    Chaining joins most of such a pair's matches anyway, through the partners that the two have in common.
+    """
+    if not len(pairs):
+        return pairs
+    linked = adjacency(np.vstack([rich, rich[:, ::-1]]), size)
+    sated = np.bincount(rich.ravel(), minlength=size) >= _RICH_PARTNERS
+    common = (linked @ linked)[pairs[:, 0], pairs[:, 1]]
+    return pairs[~(sated[pairs].all(axis=1) & (common >= _COMMON_PARTNERS))]
 
 
 def _pairs_of_weak_photos(strong: Ints, size: int) -> Ints:

@@ -4,7 +4,6 @@ import hashlib
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from threading import Lock
 
 from resfm_cli.context.networks import Estimator, LocalNetwork
@@ -56,7 +55,6 @@ class _CachedNetwork:
 
     def estimate(self, problem: Problem, options: NetworkOptions, progress: Progress) -> Estimate:
         self._run.prefetcher.begin()  # From here on the mapper leaves cores idle.
-        import_module("resfm_cli.util.native")  # pycolmap loads now, in case torch still does.
         with self._turn:
             estimate, self._device = self._run.cached(
                 ("network", problem, options, self._weights_hash),

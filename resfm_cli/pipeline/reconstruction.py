@@ -31,6 +31,7 @@ from resfm_cli.pipeline.world.references import References
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason
 from resfm_cli.util.errors import InputError, ReconstructionError
+from resfm_cli.util.parallel import spare_cores
 from resfm_cli.util.prefetch import Prefetcher
 from resfm_cli.util.progress import Progress
 
@@ -59,6 +60,7 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
     with (
         RunFolder(job.out) as folder,
         single_threaded_libraries(),
+        spare_cores(job.threads - 1),
         closing(Prefetcher(job.threads - 1)) as prefetcher,
     ):
         run = Run(job.options, job.seed, job.threads, folder.cache, clock, prefetcher)

@@ -5,7 +5,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from resfm_cli.geometry.radial_lenses import radial_pixels, radial_rays
 from resfm_cli.geometry.sphere import angles_of, facing, rays_at
+from resfm_cli.jit.rows import Picked
 from resfm_cli.util.arrays import Floats, apply, unit
 
 
@@ -158,7 +160,13 @@ class Camera:
             return rays_at((np.asarray(xy, np.float64) - self.principal_point) / self.focal_xy)
         if self._is_pinhole:
             return unit(np.column_stack([self.normalise(xy), np.ones(len(xy))]))
-        return self._native().cam_ray_from_img(np.asarray(xy, np.float64).reshape(-1, 2))
+        xy = np.asarray(xy, np.float64).reshape(-1, 2)
+        if self.radial_lens is None:
+            return self._native().cam_ray_from_img(xy)
+        rays = radial_rays(self._for_rows(len(xy)), xy)
+        if (failed := np.isnan(rays[:, 2])).any():
+            rays[failed] = self._native().cam_ray_from_img(xy[failed])
+        return rays
 
     def project(self, points: Floats) -> Floats:
         """Points in the camera's frame to pixels; NaN for those behind it."""
@@ -167,7 +175,10 @@ class Camera:
         if self._is_pinhole:
             depth = np.where(points[:, 2:] > 1e-12, points[:, 2:], np.nan)
             return points[:, :2] / depth * self.focal_xy + self.principal_point
-        return self._native().img_from_cam(np.asarray(points, np.float64).reshape(-1, 3))
+        points = np.asarray(points, np.float64).reshape(-1, 3)
+        if self.radial_lens is None:
+            return self._native().img_from_cam(points)
+        return radial_pixels(self._for_rows(len(points)), points)
 
     def residuals_px(self, points: Floats, xy: Floats) -> Floats:
         """From pixels to where these points in the camera's frame are seen; NaN for those behind it.
@@ -178,6 +189,16 @@ class Camera:
             return self.project(points) - xy
         in_view = apply(facing(self.rays(xy)), points)
         return in_view[:, :2] / np.where(in_view[:, 2:] > 1e-12, in_view[:, 2:], np.nan) * self.focal_xy
+
+    @property
+    def radial_lens(self) -> tuple[float, ...] | None:
+        """fx, fy, cx, cy, k1 and k2, if they are all there is to this lens."""
+        terms = dict(zip(CAMERA_MODELS[self.model].distortion_terms, self.distortion, strict=True))
+        lens = (*self.focal_xy, *self.principal_point, terms.pop("k1", 0.0), terms.pop("k2", 0.0))
+        return None if self.fisheye or self.spherical or any(terms.values()) else lens
+
+    def _for_rows(self, count: int) -> Picked:
+        return Picked(np.array([self.radial_lens]), np.zeros(count, np.int64))
 
     @property
     def _is_pinhole(self) -> bool:

@@ -10,12 +10,15 @@ from resfm_cli.util.arrays import Ints
 
 def shared_tracks(tracks: Tracks, size: int) -> tuple[Ints, Ints]:
     """The pairs of photos that share tracks, in order, and how many each shares."""
+    starts = np.append(0, np.cumsum(tracks.lengths)).astype(np.int32)
     seen = sparse.csr_array(
-        (np.ones(len(tracks), np.int32), (tracks.track, tracks.image)), (tracks.track_count, size)
+        (np.ones(len(tracks), np.int32), tracks.image.astype(np.int32), starts), (tracks.track_count, size)
     )
-    shared = sparse.triu(seen.T @ seen, k=1).tocoo()
-    order = np.lexsort((shared.col, shared.row))
-    return np.column_stack([shared.row, shared.col])[order].astype(np.int64), shared.data[order]
+    shared = seen.T.tocsr() @ seen
+    shared.sort_indices()
+    first = np.arange(size).repeat(np.diff(shared.indptr))
+    upper = first < shared.indices
+    return np.column_stack([first[upper], shared.indices[upper]]), shared.data[upper]
 
 
 def photo_links(tracks: Tracks, photo_set: PhotoSet) -> tuple[Ints, Ints]:

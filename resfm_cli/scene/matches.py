@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resfm_cli.util.arrays import Floats, Ints
+from resfm_cli.util.arrays import Bools, Floats, Ints
 
 
 class PairMatches(NamedTuple):
     first: int  # A photo's index, below `second`.
     second: int
     keypoints: Ints  # (matches, 2): a keypoint of each photo. No keypoint appears twice.
+
+    def keeping(self, rows: Bools) -> "PairMatches":
+        return self if rows.all() else self._replace(keypoints=self.keypoints.compress(rows, 0))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from resfm_cli.geometry.poses import Poses, Similarity
+from resfm_cli.geometry.radial_lenses import radial_residuals
+from resfm_cli.jit.rows import Picked
 from resfm_cli.scene.numbering import Numbering
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
@@ -36,11 +38,17 @@ class Model:
 
 
 def reprojection_errors_px(photo_set: PhotoSet, poses: Poses, points: Floats, tracks: Tracks) -> Floats:
-    return np.nan_to_num(length(residuals_px(photo_set, poses, points, tracks)), nan=np.inf, posinf=np.inf)
+    return np.fmin(length(residuals_px(photo_set, poses, points, tracks)), np.inf)  # In place of NaN.
 
 
 def residuals_px(photo_set: PhotoSet, poses: Poses, points: Floats, tracks: Tracks) -> Floats:
     """(observations, 2), from each to its point's projection."""
+    if photo_set.radial_lenses is not None:
+        lenses, rotation, translation = (
+            Picked(table, tracks.image)
+            for table in (photo_set.radial_lenses, poses.rotation, poses.translation)
+        )
+        return radial_residuals(lenses, rotation, translation, Picked(points, tracks.track), tracks.xy)
     in_camera = poses.to_camera(tracks.image, points.take(tracks.track, 0))
     residuals = np.empty((len(tracks), 2))
     for index, rows in group_indices(photo_set.camera_index[tracks.image]):

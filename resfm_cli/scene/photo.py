@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from resfm_cli.geometry.radial_lenses import radial_rays
+from resfm_cli.jit.rows import Picked
 from resfm_cli.scene.camera import Camera
 from resfm_cli.util.arrays import Floats, Ints, group_indices
 
@@ -120,6 +122,12 @@ class PhotoSet:
         long_sides = np.array([camera.long_side for camera in self.cameras])
         return np.maximum(long_sides / REFERENCE_LONG_SIDE, 1.0)[self.camera_index]
 
+    @cached_property
+    def radial_lenses(self) -> Floats | None:
+        """Each photo's `radial_lens`, if all have one."""
+        lenses = [camera.radial_lens for camera in self.cameras]
+        return None if None in lenses else np.array(lenses).reshape(-1, 6)[self.camera_index]
+
     def camera_of(self, image: int) -> Camera:
         return self.cameras[self.photos[image].camera]
 
@@ -140,7 +148,12 @@ class PhotoSet:
         return self._by_camera(lambda camera, rows: camera.normalise(rows), image, xy, 2)
 
     def rays(self, image: Ints, xy: Floats) -> Floats:
-        return self._by_camera(lambda camera, rows: camera.rays(rows), image, xy, 3)
+        if self.radial_lenses is None:
+            return self._by_camera(Camera.rays, image, xy, 3)
+        rays = radial_rays(Picked(self.radial_lenses, image), xy)
+        if (failed := np.isnan(rays[:, 2])).any():
+            rays[failed] = self._by_camera(Camera.rays, image[failed], xy[failed], 3)
+        return rays
 
     def project(self, image: Ints, points: Floats) -> Floats:
         return self._by_camera(lambda camera, rows: camera.project(rows), image, points, 2)

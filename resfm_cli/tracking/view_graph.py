@@ -1,19 +1,82 @@
 """From verified matches to relative poses and averaged rotations."""
 
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
 import numpy as np
 
-from resfm_cli.estimators.relative_pose import RelativePose, fit_relative_pose
+from resfm_cli.estimators.relative_pose import fit_relative_poses
 from resfm_cli.estimators.rotation_averaging import average_rotations, disagreement_deg, refine_rotations
+from resfm_cli.geometry.poses import transposed
 from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.view_graph import ViewGraph
 from resfm_cli.tracking.options import ViewGraphOptions
 from resfm_cli.tracking.pair_budget import choose_pairs
-from resfm_cli.util.arrays import Floats
+from resfm_cli.util.arrays import Floats, Ints
 from resfm_cli.util.parallel import ParallelMap
 from resfm_cli.util.progress import SILENT, Progress
 
 _UNCALIBRATED_SLACK = 2.5
+_SKELETON_PAIRS_PER_PHOTO = 3
+_NEARLY_AS_MANY = 0.9
+_SEARCHES_IN_A_TASK, _REFINEMENTS_IN_A_TASK = 12, 48
+
+
+class _Link(NamedTuple):
+    """A pair with its relative pose."""
+
+    inliers: PairMatches
+    strength: int  # The inliers without any slack.
+    rotation: Floats
+    baseline: Floats
+    parallax_px: float
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    photo_set: PhotoSet
+    matches: Matches
+    options: ViewGraphOptions
+    slack: float
+    parallel_map: ParallelMap
+    seed: int
+
+    def fit(self, pairs: Ints, rotation: Floats | None = None) -> dict[int, _Link]:
+        """By RANSAC, or from the photos' averaged `rotation`."""
+        limit_px, edges = self.options.max_error_px, self.matches.edges
+
+        def task(indices: Ints) -> list[_Link]:
+            block = Matches(self.matches.keypoints, [self.matches.pairs[index] for index in indices])
+            first, second = edges[indices].T
+            starts = None if rotation is None else rotation[second] @ transposed(rotation[first])
+            poses = fit_relative_poses(self.photo_set, block, limit_px, starts, self.seed)
+            return [
+                _Link(
+                    pair.keeping(pose.errors_px < limit_px * self.slack),
+                    int(np.count_nonzero(pose.errors_px < limit_px)),
+                    pose.rotation,
+                    pose.baseline,
+                    pose.parallax_px,
+                )
+                for pair, pose in zip(block.pairs, poses, strict=True)
+            ]
+
+        size = _SEARCHES_IN_A_TASK if rotation is None else _REFINEMENTS_IN_A_TASK
+        tasks = (pairs[start : start + size] for start in range(0, len(pairs), size))
+        return dict(zip(pairs.tolist(), chain.from_iterable(self.parallel_map(task, tasks)), strict=True))
+
+    def graph(self, links: dict[int, _Link]) -> tuple[Ints, Ints, Floats, Ints]:
+        """The pairs with enough inliers, their edges, their relative rotations and their strength."""
+        enough = [
+            index
+            for index in sorted(links)
+            if len(links[index].inliers.keypoints) >= self.options.min_matches
+        ]
+        pairs, relative = np.array(enough, np.int64), np.array([links[index].rotation for index in enough])
+        strength = np.array([links[index].strength for index in enough])
+        return pairs, self.matches.edges[pairs], relative.reshape(-1, 3, 3), strength
 
 
 def build_view_graph(
@@ -26,46 +89,46 @@ def build_view_graph(
     progress: Progress = SILENT,
 ) -> ViewGraph:
     slack = 1.0 if all(camera.fixed for camera in photo_set.cameras) else _UNCALIBRATED_SLACK
-
-    def fit(pair: PairMatches, start: Floats | None = None) -> RelativePose:
-        return fit_relative_pose(photo_set, matches, pair, options.max_error_px, start, seed)
-
-    def inliers(pair: PairMatches, pose: RelativePose) -> PairMatches:
-        return pair._replace(
-            keypoints=pair.keypoints.compress(pose.errors_px < options.max_error_px * slack, 0)
-        )
-
+    fitter = _Fitter(photo_set, matches, options, slack, parallel_map, seed)
     chosen = choose_pairs(matches.edges, matches.counts, len(photo_set), options.pairs_per_photo)
-    candidates = [matches.pairs[index] for index in chosen]
-    progress.start("view graph", len(candidates))
-    pairs, poses = [], []
-    for pair, pose in zip(candidates, parallel_map(fit, candidates), strict=True):
-        progress.advance()
-        if np.count_nonzero(pose.errors_px < options.max_error_px * slack) >= options.min_matches:
-            pairs.append(pair)
-            poses.append(pose)
-
-    edges = Matches(matches.keypoints, pairs).edges
-    strength = np.array([np.sum(pose.errors_px < options.max_error_px) for pose in poses])
-    relative = np.array([pose.rotation for pose in poses]).reshape(-1, 3, 3)
-    rotation = np.tile(np.eye(3), (len(photo_set), 1, 1))
-    limit_deg = options.max_disagreement_deg * slack
-    if pairs:
+    progress.start("view graph", len(chosen))
+    links = _links(fitter, chosen, progress)
+    pairs, edges, relative, strength = fitter.graph(links)
+    rotation, limit_deg = np.tile(np.eye(3), (len(photo_set), 1, 1)), options.max_disagreement_deg * slack
+    if len(pairs):
         rotation = average_rotations(edges, relative, strength, len(photo_set))
         # A view of a plane has two relative poses. Give the one that the other pairs suggest a chance.
-        for index in np.flatnonzero(disagreement_deg(edges, relative, rotation) > limit_deg / 2):
-            pose = fit(pairs[index], rotation[edges[index, 1]] @ rotation[edges[index, 0]].T)
-            if np.sum(pose.errors_px < options.max_error_px) >= max(
-                0.9 * strength[index], options.min_matches
-            ):
-                poses[index], relative[index] = pose, pose.rotation
+        disagreeing = pairs[disagreement_deg(edges, relative, rotation) > limit_deg / 2]
+        for index, link in fitter.fit(disagreeing, rotation).items():
+            if link.strength >= max(_NEARLY_AS_MANY * links[index].strength, options.min_matches):
+                links[index] = link
+        pairs, edges, relative, strength = fitter.graph(links)
         rotation = refine_rotations(edges, relative, strength, rotation, (3, 2, 2))
+    kept = [links[index] for index in pairs]
     return ViewGraph(
         photo_set=photo_set,
-        matches=Matches(matches.keypoints, list(map(inliers, pairs, poses))),
+        matches=Matches(matches.keypoints, [link.inliers for link in kept]),
         relative_rotation=relative,
-        baseline=np.array([pose.baseline for pose in poses]).reshape(-1, 3),
-        parallax_px=np.array([pose.parallax_px for pose in poses]),
+        baseline=np.array([link.baseline for link in kept]).reshape(-1, 3),
+        parallax_px=np.array([link.parallax_px for link in kept]),
         agrees=disagreement_deg(edges, relative, rotation) < limit_deg,
         rotation=rotation,
     )
+
+
+def _links(fitter: _Fitter, chosen: Ints, progress: Progress) -> dict[int, _Link]:
+    """RANSAC for a skeleton of the graph, whose rotations start the other pairs, and where those fail."""
+    matches, size = fitter.matches, len(fitter.photo_set)
+    counts = matches.counts
+    skeleton = chosen[choose_pairs(matches.edges[chosen], counts[chosen], size, _SKELETON_PAIRS_PER_PHOTO)]
+    links, rest = fitter.fit(skeleton), np.setdiff1d(chosen, skeleton)
+    progress.advance(len(skeleton))
+    pairs, edges, relative, strength = fitter.graph(links)
+    if len(rest) and len(pairs):
+        # Verified matches nearly all fit. Those of a tracks file may not, however right the pose.
+        enough = _NEARLY_AS_MANY * np.quantile(strength / counts[pairs], 0.75) * counts
+        refined = fitter.fit(rest, average_rotations(edges, relative, strength, size))
+        links |= {index: link for index, link in refined.items() if link.strength >= enough[index]}
+    links |= fitter.fit(np.setdiff1d(rest, list(links)))
+    progress.advance(len(rest))
+    return links

@@ -64,6 +64,15 @@ def rank_within(group: Ints, key: Floats) -> Ints:
     return rank
 
 
+def smallest_within(group: Ints, key: Floats, count: int) -> Bools:
+    """Whether each positive key is among the `count` smallest of its group, or ties with one as a float32."""
+    if not (count and len(group)):
+        return np.zeros(len(group), bool)
+    # One sort of whole numbers is several times faster than `rank_within`.
+    packed, sizes = group.astype(np.int64) << 32 | key.astype(np.float32).view(np.int32), np.bincount(group)
+    return packed <= np.sort(packed)[starts_of(sizes) + np.minimum(sizes, count) - 1][group]
+
+
 def median_by(group: Ints, values: Floats, size: int) -> Floats:
     """The upper median of each group; NaN for an empty one."""
     counts = np.bincount(group, minlength=size)

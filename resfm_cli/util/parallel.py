@@ -1,8 +1,10 @@
-"""An ordered map over threads. The heavy calls of every stage release the interpreter's lock."""
+"""Ordered maps over threads. The heavy calls of every stage release the interpreter's lock."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 Task = TypeVar("Task")
@@ -10,6 +12,9 @@ Result = TypeVar("Result")
 
 # What an algorithm is given for its independent tasks: the built-in `map`, or one over threads.
 ParallelMap = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+# New threads start without it, so work that is already spread over the cores is not spread again.
+_spare: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("spare_cores", default=None)
 
 
 def in_threads(function: Callable[[Task], Result], tasks: Iterable[Task], threads: int) -> Iterator[Result]:
@@ -25,3 +30,42 @@ def in_threads(function: Callable[[Task], Result], tasks: Iterable[Task], thread
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def spare_cores(count: int) -> Iterator[None]:
+    """Within this, `on_spare_cores` in the calling thread gets this many helpers, as BLAS would."""
+    with ThreadPoolExecutor(max(count, 1)) as pool:
+        token = _spare.set((pool, count) if count else None)
+        try:
+            yield
+        finally:
+            _spare.reset(token)
+
+
+def on_spare_cores(function: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
+    """The results of short tasks, in order. The caller works too, so it never waits for a helper to start."""
+    waiting = deque(enumerate(tasks))
+    if len(waiting) < 2 or (spare := _spare.get()) is None:
+        return [function(task) for _, task in waiting]
+    results: list[Any] = [None] * len(waiting)
+
+    def work() -> None:
+        while True:
+            try:
+                number, task = waiting.popleft()
+            except IndexError:
+                return
+            results[number] = function(task)
+
+    helpers = [spare[0].submit(work) for _ in range(min(spare[1], len(waiting) - 1))]
+    token = _spare.set(None)
+    try:
+        work()
+    finally:
+        _spare.reset(token)
+        waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return results

@@ -69,8 +69,9 @@ def test_something_that_sways_with_the_camera_is_ignored(tmp_path):
     render_swaying(tmp_path, 12, SIZE, "arc")
     assert solved(tmp_path).verdict == "good" and noted(tmp_path / "out", IGNORED)
     assert_accurate(tmp_path / "out", tmp_path / "gt", 12)
-    for cells in ignored_cells(tmp_path / "out"):
-        assert np.sum(cells[:, 1] > 7 / 8) > 0.9 * 6 * 48 and len(cells) < 0.4 * 48**2
+    regions = ignored_cells(tmp_path / "out")
+    assert all(np.sum(cells[:, 1] > 7 / 8) > 0.9 * 6 * 48 for cells in regions)
+    assert np.mean([len(cells) for cells in regions]) < 0.35 * 48**2  # Bare sky may fall to either side.
 
 
 def test_a_turntable_is_solved_without_its_room_unless_retries_are_off(tmp_path, no_retry):

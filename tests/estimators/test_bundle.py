@@ -9,8 +9,8 @@ from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.ceres import adjust_with_ceres
 from resfm_cli.estimators.bundle.covariance import marginal_intrinsics, pose_uncertainty
 from resfm_cli.estimators.bundle.options import BundleOptions, PositionPriors
-from resfm_cli.estimators.bundle.problem import BundleProblem, NormalEquations, Residuals
-from resfm_cli.estimators.bundle.projection import TERMS, Projection, is_covered, terms_of
+from resfm_cli.estimators.bundle.problem import BundleProblem, Linearisation, NormalEquations, Residuals
+from resfm_cli.estimators.bundle.projection import TERMS, is_covered, terms_of
 from resfm_cli.estimators.evaluation import position_errors, rotation_errors_deg
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.jit.kernels import KernelError
@@ -28,6 +28,7 @@ from tests.support.lens_scenes import (
     wander,
 )
 from tests.support.output_scenes import looking
+from tests.support.projections import projected
 from tests.support.stage_scenes import perturbed, with_focals, worst_errors
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
@@ -80,16 +81,16 @@ def test_the_projection_is_colmap_s_and_its_derivatives_are_finite_differences()
     points[::9, :2] = 0  # On the axis, a fisheye's formula is 0 / 0.
 
     def at(term=0.0, point=0.0):
-        return Projection(terms + term, fisheye, camera, (points + point).T)
+        return projected(terms + term, fisheye, camera, points + point)
 
     assert (
         pytest.approx(photos_with(cameras, camera).project(np.arange(len(camera)), points), abs=1e-4)
-        == at().xy.T
+        == at().xy
     )
     for axis, step in enumerate(1e-6 * np.eye(3)):
-        assert at().by_point()[:, axis] == pytest.approx((at(0, step).xy - at(0, -step).xy) / 2e-6, abs=1e-4)
-    for name, step in zip(TERMS, 1e-6 * np.eye(len(TERMS)), strict=True):
-        assert np.allclose(at().by_term(name), (at(step).xy - at(-step).xy) / 2e-6, atol=1e-4), name
+        assert at().by_point[..., axis] == pytest.approx((at(0, step).xy - at(0, -step).xy) / 2e-6, abs=1e-4)
+    for term, step in enumerate(1e-6 * np.eye(len(TERMS))):
+        assert np.allclose(at().by_term[:, term], (at(step).xy - at(-step).xy) / 2e-6, atol=1e-4), term
 
 
 def test_the_gradient_with_every_prior_is_that_of_the_cost():
@@ -101,11 +102,11 @@ def test_the_gradient_with_every_prior_is_that_of_the_cost():
     )
     start, columns = problem.start, problem.unknowns
     residuals = Residuals(problem, start)
-    by_photo = residuals.by_photo(*residuals.by_point())
-    pulls = np.einsum("acn,an->cn", by_photo, residuals.errors * residuals.root_weight)
+    linear = Linearisation(residuals, 0.0)
+    pulls = np.einsum("nac,na->cn", linear.by_photo, linear.errors)
     of_photo = np.array([np.bincount(model.observations.image, row) for row in pulls]).T
     of_photo[:, :6] += residuals.priors.pose_gradient
-    gradient = np.bincount(columns.of_photo.ravel(), of_photo.ravel()) + residuals.priors.gradient
+    gradient = np.bincount(columns.of_photo.ravel() + 1, of_photo.ravel())[1:] + residuals.priors.gradient
 
     def cost(change):
         poses = change[columns.of_photo]
@@ -152,9 +153,11 @@ def test_the_schur_kernel_equals_its_fallback(width, monkeypatch):
     tracks, rng = observe(lens()).observations, np.random.default_rng(0)
     jacobians = rng.normal(size=(len(tracks), 2, width)), rng.normal(size=(len(tracks), 2, 3))
     with monkeypatch.context() as patch:
-        patch.setattr(schur, "group_indices", None)  # Only the fallback needs it.
-        compiled = schur.Schur(tracks, 10).blocks(*jacobians)
-    monkeypatch.setattr(schur, "_kernel", Mock(side_effect=KernelError("no")))
+        system = schur.Schur(tracks, 10)
+        patch.setattr(schur, "group_indices", None)  # From here on, only the fallback needs it.
+        compiled = system.blocks(*jacobians)
+    monkeypatch.setattr(schur, "Kernel", Mock(side_effect=KernelError("no")))
+    monkeypatch.setattr(schur, "_PAIRS_IN_A_PART", 500)
     monkeypatch.setattr(schur, "_TABLE_UP_TO_PHOTOS", 0)
     assert np.allclose(schur.Schur(tracks, 10).blocks(*jacobians), compiled, atol=1e-9)
 

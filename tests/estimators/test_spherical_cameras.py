@@ -6,7 +6,7 @@ import pytest
 from resfm_cli.adjustment.pnp import solve_pnp
 from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.options import BundleOptions
-from resfm_cli.estimators.bundle.projection import Projection, tangent_views, terms_of
+from resfm_cli.estimators.bundle.projection import tangent_views, terms_of
 from resfm_cli.estimators.relative_pose import fit_relative_pose
 from resfm_cli.geometry.poses import Poses, angle_deg, from_quaternion, from_rotation_vector
 from resfm_cli.scene.camera import Camera
@@ -16,6 +16,7 @@ from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import unit
 from resfm_cli.util.native import pycolmap
 from tests.support.output_scenes import model_of
+from tests.support.projections import projected
 
 SPHERE = Camera.panorama(2000, 1000)
 RNG = np.random.default_rng(0)
@@ -53,14 +54,14 @@ def test_the_adjusters_residuals_and_derivatives_hold_beside_an_ordinary_camera(
     )
 
     def at(moved):
-        return Projection(terms, np.zeros(2, bool), image, moved.T, views)
+        return projected(terms, np.zeros(2, bool), image, moved, views)
 
     expected = np.vstack(
         [cameras[0].residuals_px(points[:4], xy[:4]), cameras[1].residuals_px(points[4:], xy[4:])]
     )
-    assert at(points).xy.T - xy == pytest.approx(expected)
-    numeric = np.stack([(at(points + step).xy - at(points - step).xy) / 2e-6 for step in 1e-6 * np.eye(3)], 1)
-    assert at(points).by_point() == pytest.approx(numeric, abs=1e-4)
+    assert at(points).xy - xy == pytest.approx(expected)
+    numeric = np.stack([(at(points + step).xy - at(points - step).xy) / 2e-6 for step in 1e-6 * np.eye(3)], 2)
+    assert at(points).by_point == pytest.approx(numeric, abs=1e-4)
 
 
 def test_adjustment_brings_back_points_that_crossed_the_seam():

@@ -7,12 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from resfm_cli.estimators.bundle.projection import Projection, is_covered, terms_of, with_terms
+from resfm_cli.estimators.bundle.projection import is_covered, terms_of, with_terms
 from resfm_cli.formats.calibration_file import read_calibration
 from resfm_cli.scene.camera import Camera
 from resfm_cli.util.errors import InputError
 from tests.formats.test_calibration_file import read
 from tests.support.format_samples import damaged, damages, read_or_refuse
+from tests.support.projections import projected
 
 K = np.array([[500.5, 0, 319.5], [0, 501.25, 230.25], [0, 0, 1]])
 LINEAR = (500.5, 501.25, 320, 230.75)
@@ -115,8 +116,8 @@ def test_what_opencv_writes_projects_as_in_opencv_plus_half_a_pixel(tmp_path, su
 
 def test_opencv_s_usual_five_terms_go_to_our_own_adjuster(tmp_path):
     (camera,) = read(tmp_path, ROS.replace("-0.002, 0]", "-0.002, 0.03]"))
-    ours = Projection(terms_of(camera)[None], np.array([False]), np.zeros(len(POINTS), int), POINTS.T)
-    assert is_covered(camera) and pytest.approx(camera.project(POINTS)) == ours.xy.T
+    ours = projected(terms_of(camera)[None], np.array([False]), np.zeros(len(POINTS), int), POINTS)
+    assert is_covered(camera) and pytest.approx(camera.project(POINTS)) == ours.xy
     assert with_terms(camera, terms_of(camera)).params == pytest.approx(camera.params)
     assert not is_covered(replace(camera, focal_source="flag"))
 

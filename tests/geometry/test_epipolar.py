@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from resfm_cli.estimators.epipolar_refinement import refine_relative_poses
 from resfm_cli.geometry import epipolar
 from resfm_cli.geometry import poses as rotations
 from resfm_cli.util.arrays import length, unit
@@ -35,4 +36,9 @@ def test_rays_that_meet_behind_the_cameras_are_wrong():
 def test_the_baseline_is_found_with_its_sign_among_outliers(sign):
     _, first, second = two_views()
     second[:8] = unit(second[:8] + np.random.default_rng(1).normal(0, 0.05, (8, 3)))
-    assert epipolar.fit_baseline(*(first, second)[::sign], 1e-3) == pytest.approx(sign * ALONG_X, abs=0.02)
+    start = rotations.from_rotation_vector(np.array([[0.01, -0.02, 0.01]]))
+    rotation, baseline = refine_relative_poses(
+        np.zeros(len(first), int), *(first, second)[::sign], start, np.array([1e-3])
+    )
+    assert baseline[0] == pytest.approx(sign * ALONG_X, abs=0.02)
+    assert rotation[0] == pytest.approx(np.eye(3), abs=2e-3)

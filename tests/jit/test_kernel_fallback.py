@@ -12,10 +12,11 @@ from resfm_cli.estimators.bundle import schur
 from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.frontend.tasks import MatchJob, match
-from resfm_cli.jit import kernels
+from resfm_cli.jit import kernels, rows, stored_code
 from resfm_cli.matching import coherence
 from resfm_cli.matching.features import detect_features
 from resfm_cli.matching.options import FeatureOptions, MatchOptions
+from resfm_cli.matching.search import vector_kernel
 from resfm_cli.matching.search.neighbours import choose_kernel
 from resfm_cli.matching.sift import extrema, patches, pyramid
 from tests.support.pictures import speckles
@@ -29,7 +30,8 @@ def forget_compiled():
 
 
 @pytest.fixture(autouse=True)
-def compile_afresh():
+def compile_afresh(monkeypatch, tmp_path_factory):
+    monkeypatch.setattr(stored_code, "FOLDER", tmp_path_factory.mktemp("code"))
     forget_compiled()
     yield
     forget_compiled()
@@ -56,13 +58,16 @@ def test_every_portable_kernel_compiles_for_arm(triple, monkeypatch):
     detect_features(speckles(), None, (320, 240), FeatureOptions())
     matched()
     adjust_bundle(generated().truth, BundleOptions(iterations=1))
-    called = dict(call.args for call in written.call_args_list)
+    portable = [
+        call.args for call in written.call_args_list if call.args[0].__module__ != vector_kernel.__name__
+    ]
     defined = [each for module in (coherence, extrema, patches, pyramid) for each in vars(module).values()]
-    portable = [each._write for each in defined if isinstance(each, kernels.Kernel)]
-    portable += [write for write in called if write.__module__ == schur.__name__]
-    assert len(portable) >= 7
-    for write in portable:
-        module, machine = kernels._optimised(written(write, called[write])[0], triple, ("neon",))
+    assert {each._write for each in defined if isinstance(each, kernels.Kernel)} < {
+        each[0] for each in portable
+    }
+    assert {schur.__name__, rows.__name__} < {each[0].__module__ for each in portable}
+    for recipe in portable:
+        module, machine = kernels._optimised(written(*recipe), triple, ("neon",))
         assembly = machine.emit_assembly(module)
         assert "kernel:" in assembly and machine.emit_object(module)
         # A call would need a library, and a fused product would change the bits.

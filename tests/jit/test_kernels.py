@@ -13,15 +13,23 @@ from resfm_cli.matching.features import detect_features
 from resfm_cli.matching.options import FeatureOptions
 from resfm_cli.matching.sift.extrema import Extrema, find_extrema, peaks
 from resfm_cli.matching.sift.patches import describe, orientations
-from resfm_cli.matching.sift.pyramid import FIRST_SIGMA, LAYERS, LEVELS, Pyramid, blur, gaussian_pyramid
+from resfm_cli.matching.sift.pyramid import (
+    FIRST_SIGMA,
+    LAYERS,
+    LEVELS,
+    UNITS,
+    Pyramid,
+    blur,
+    gaussian_pyramid,
+)
 from tests.support.pictures import speckles
 
 
 def pyramid_of(layers):
     """One octave, whose padding no result may depend on."""
     height, width = layers.shape[-2:]
-    padded = np.full((LAYERS, height, -(-width // 64) * 64), 1e6, np.float32)
-    padded[..., :width] = layers
+    padded = np.full((LAYERS, height, -(-width // 64) * 64), 30_000, np.uint16)
+    padded[..., :width] = np.rint(layers)
     return Pyramid(padded.ravel(), *np.array([[0], [height], [width], [padded.shape[2]]]))
 
 
@@ -33,11 +41,11 @@ def keypoints_at(xy, level=1.0):
 @pytest.mark.parametrize("shape", [(17, 17), (40, 63), (18, 64), (33, 150)])
 @pytest.mark.parametrize("sigma", [1.03, 2.61])
 def test_blur_equals_opencvs(shape, sigma):
-    picture = np.random.default_rng(0).uniform(0, 255, shape).astype(np.float32)
+    picture = np.random.default_rng(0).integers(0, 255 * UNITS, shape).astype(np.float32)
     octave = pyramid_of(picture).octave(0)
     blur(octave[0], octave[1], shape[1], sigma)
     expected = cv2.GaussianBlur(picture, (2 * round(3 * sigma) + 1,) * 2, sigma)
-    assert octave[1, :, : shape[1]] == pytest.approx(expected, abs=1e-3)
+    assert octave[1, :, : shape[1]] == pytest.approx(expected, abs=0.05 * UNITS)
     assert np.array_equal(octave[2, :, : shape[1]], picture)
 
 
@@ -46,7 +54,7 @@ def test_every_layer_of_a_plain_photo_is_plain(shape):
     pyramid = gaussian_pyramid(np.full(shape, 90, np.uint8))
     assert len(pyramid) == int(np.log2(max(round(1.5 * min(shape)) - 1, 8) / 8))
     for number, width in enumerate(pyramid.width):
-        assert np.abs(pyramid.octave(number)[..., :width] - 90).max() < 1e-3
+        assert np.abs(pyramid.octave(number)[..., :width] / UNITS - 90).max() < 0.2
 
 
 @pytest.mark.parametrize("shape", [(17, 17), (30, 64), (41, 131)])
@@ -58,20 +66,20 @@ def test_peaks_equal_a_maximum_filters(shape):
     assert len(expected) and np.array_equal(peaks(pyramid_of(layers).octave(0), shape[1], 33.0).T, expected)
 
 
-@pytest.mark.parametrize(("x_curvature", "found"), [(0.02, 1), (0.001, 0)], ids=["corner", "edge"])
+@pytest.mark.parametrize(("x_curvature", "found"), [(1.0, 1), (0.05, 0)], ids=["corner", "edge"])
 def test_an_extremum_lies_at_the_top_of_its_quadratic(x_curvature, found):
     level, y, x = np.mgrid[: LAYERS - 1, :24, :30] - np.array([2.2, 11.3, 14.6])[:, None, None, None]
-    differences = np.maximum(20 - 0.5 * level**2 - 0.03 * y**2 - x_curvature * x**2 + 0.004 * x * y, 0)
+    differences = np.maximum(40 - level**2 - 1.5 * y**2 - x_curvature * x**2 + 0.2 * x * y, 0)
     layers = np.cumsum([np.zeros((24, 30)), *differences], axis=0)
-    extrema = find_extrema(pyramid_of(layers), 0.02)
-    assert np.column_stack(extrema) == pytest.approx(np.tile([0, 14.6, 11.3, 2.2, 20], (found, 1)), abs=0.01)
+    extrema = find_extrema(pyramid_of(UNITS * layers), 0.02)
+    assert np.column_stack(extrema) == pytest.approx(np.tile([0, 14.6, 11.3, 2.2, 40], (found, 1)), abs=0.01)
 
 
 @pytest.mark.parametrize("degrees", [3, 44, 47, 101, 178, 183, 228, 272, 357])
 def test_a_slope_is_turned_to_the_middle_of_its_bin(degrees):
     y, x = np.mgrid[:40, :40]
     slope = x * np.cos(np.radians(degrees)) + y * np.sin(np.radians(degrees))
-    which, angle = orientations(pyramid_of(slope), keypoints_at([(20.2, 19.7)]))
+    which, angle = orientations(pyramid_of(UNITS * (slope + 60)), keypoints_at([(20.2, 19.7)]))
     assert which.tolist() == [0] and np.degrees(angle) == pytest.approx([degrees // 10 * 10 + 5], abs=0.01)
 
 
@@ -92,7 +100,7 @@ def plain_descriptor(picture, xy, sigma, angle):
 @pytest.mark.parametrize("xy", [(30.3, 25.8), (0.0, 0.0), (68.6, 49.0), (-40.0, 10.0)], ids=str)
 def test_descriptors_equal_the_plain_formula_also_over_the_edge(xy):
     picture, angles = speckles()[:50, :70].astype(float), np.array([0.0, 1.0, 4.0])
-    found = describe(pyramid_of(picture), keypoints_at([xy] * 3, level=2.4), angles)
+    found = describe(pyramid_of(UNITS * picture), keypoints_at([xy] * 3, level=2.4), angles)
     for descriptor, angle in zip(found, angles, strict=True):
         expected = plain_descriptor(picture, xy, FIRST_SIGMA * 2 ** (2.4 / LEVELS), angle)
         assert descriptor / descriptor.max() == pytest.approx(expected / expected.max(), abs=1e-3)

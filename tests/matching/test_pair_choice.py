@@ -7,7 +7,7 @@ import pytest
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.matching.features import detect_features
 from resfm_cli.matching.options import FeatureOptions, PairOptions
-from resfm_cli.matching.pair_choice import pair_rounds, resolve_choice
+from resfm_cli.matching.pair_choice import pair_rounds, resolve_choice, without_redundant
 from resfm_cli.matching.retrieval import global_descriptors
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import Photo, PhotoSet
@@ -159,3 +159,13 @@ def test_a_small_set_tries_every_pair_of_a_weak_photo_and_not_of_the_others():
             pairs = rounds.send(np.where((pairs == 17).any(axis=1), 20, 500))
     assert sum(17 in pair for pair in tried) == size - 1
     assert len(tried) < size * (size - 1) // 4
+
+
+def test_a_pair_is_skipped_only_between_photos_that_are_rich_in_partners_and_share_some():
+    def clique(photos):
+        return np.array([pair for pair in combinations(photos, 2) if pair != (0, 1)])
+
+    rich = np.vstack([clique(range(10)), clique(range(10, 20)), [[2, 20], [3, 20], [4, 20], [9, 10]]])
+    redundant, closes_a_loop, holds_a_weak_photo = [0, 1], [0, 19], [0, 20]
+    candidates = np.array([redundant, closes_a_loop, holds_a_weak_photo])
+    assert without_redundant(candidates, rich, 21).tolist() == [closes_a_loop, holds_a_weak_photo]

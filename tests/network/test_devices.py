@@ -99,7 +99,7 @@ os._exit(0)
 def test_training_on_distorted_photos_keeps_torch_from_pycolmap(tmp_path):
     scene = generated(**SMALL).scene
     cameras = [
-        replace(each, model="SIMPLE_RADIAL", params=(each.focal_px, *each.principal_point, 0.001))
+        replace(each, model="SIMPLE_RADIAL_FISHEYE", params=(each.focal_px, *each.principal_point, 0.33))
         for each in scene.photo_set.cameras
     ]
     for name in ("a.npz", "b.npz"):

@@ -62,7 +62,7 @@ def test_a_focal_length_that_the_motion_leaves_open_is_doubted_unless_it_is_know
 
 @pytest.mark.parametrize(("focal", "expected"), [(1000, []), (12_000, ["uncertain_lens"])])
 def test_a_focal_length_that_ran_off_is_doubted_though_the_poses_are_sure(focal, expected):
-    depths = np.array([58, 62]) * focal / 1000
+    depths = np.array([57, 63]) * focal / 1000
     assert codes(observe(lens(focal=focal), survey(4, step=12), depths=depths)) == expected
 
 

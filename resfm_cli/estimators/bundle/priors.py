@@ -32,7 +32,7 @@ class Parameters(NamedTuple):
     rotation: Floats
     centres: Floats
     terms: Floats  # (cameras, TERMS)
-    points: Floats  # (3, points)
+    points: Floats
     rigs: RigPoses | None = None  # What the rotations and centres follow from.
 
 
@@ -42,7 +42,7 @@ class PriorTerms(NamedTuple):
     diagonal: Floats
     pose_gradient: Floats  # (photos, 6) by rotation and centre.
     pose_blocks: Floats  # (photos, 6, 6)
-    of_points: Floats | None  # (2, 3, points): the gradient and the diagonal.
+    of_points: Floats | None  # (2, points, 3): the gradient and the diagonal.
 
 
 class Priors:
@@ -124,9 +124,9 @@ class Priors:
         if not self._control or of_points is None:
             return 0.0
         point, position, sigma, _ = self._control
-        sigmas = (points[:, point] - position.T) / sigma.T
-        cost, weight = self._robust("HUBER", (sigmas**2).sum(axis=0))
-        of_points[:, :, point] = weight * sigmas / sigma.T, weight / sigma.T**2
+        sigmas = (points[point] - position) / sigma
+        cost, weight = self._robust("HUBER", dot(sigmas, sigmas))
+        of_points[:, point] = weight[:, None] * sigmas / sigma, weight[:, None] / sigma**2
         return cost
 
     def _robust(self, name: str, squared: Floats) -> tuple[float, Floats]:

@@ -12,6 +12,8 @@ from resfm_cli.util.arrays import Bools, Ints
 _MIN_OBSERVATIONS_TO_CALIBRATE = 30
 _DENSE_UP_TO = 900  # Unknowns.
 _OF_THE_LENS = np.isin(TERMS, ("focal", *DISTORTION_TERMS))  # Upright and sideways shots share these.
+# Each needs kernels of its own, so there are few. Terms that a set has to spare are held.
+_TERM_SETS = ((), ("focal", "k1"), ("focal", "cx", "cy", "k1"), TERMS[:6], TERMS)
 HELD = -1
 
 
@@ -44,8 +46,9 @@ class Unknowns:
                 np.bincount(owners[camera], seen, cameras)[owners] >= _MIN_OBSERVATIONS_TO_CALIBRATE
             )
         self.observations_per_lens = float(seen.sum() / len(np.unique(photo_set.lens_index)))
-        used = np.flatnonzero(free.any(axis=0))
-        self.terms = [TERMS[term] for term in used]
+        wanted = set(np.compress(free.any(axis=0), TERMS))
+        self.terms = next(terms for terms in _TERM_SETS if wanted <= set(terms))
+        used = [TERMS.index(term) for term in self.terms]
 
         term_name = np.where(free, 12 * photos + owner * len(TERMS) + np.arange(len(TERMS)), HELD)
         held = np.array([bool(photo.known_pose and photo.known_pose.held) for photo in photo_set.photos])

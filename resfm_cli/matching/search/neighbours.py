@@ -9,7 +9,7 @@ import numpy as np
 from resfm_cli.matching.features import DESCRIPTOR_NORM, Features
 from resfm_cli.matching.options import MatchOptions
 from resfm_cli.matching.search.blas_kernel import search_with_blas
-from resfm_cli.matching.search.cells import CELL_COUNT, nearest_cells
+from resfm_cli.matching.search.cells import CELL_COUNT
 from resfm_cli.matching.search.layout import (
     NO_SCORE,
     QUERY_BLOCK,
@@ -50,7 +50,7 @@ class Searcher:
 
     def __init__(self, features: Features, options: MatchOptions) -> None:
         if options.search == "cells":
-            cells = nearest_cells(features.descriptors, options.probes)
+            cells = features.probed_cells(options.probes)
         else:
             cells = np.zeros((len(features), 1), np.uint8)
         self.queries = Layout.of(features.descriptors, cells, CELL_COUNT, QUERY_BLOCK)

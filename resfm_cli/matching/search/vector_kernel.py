@@ -7,7 +7,7 @@ Each vector lane holds one query. A stored descriptor is broadcast four bytes at
 best two scores never leave the registers. All arrays are addressed as 32-bit words.
 """
 
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ def search_with_vectors(queries: Layout, stored: Layout, instruction_set: str) -
 
 @cache
 def _kernel(instructions: InstructionSet) -> Kernel:
-    return Kernel(partial(_search, instructions.lanes, instructions.rows), instructions.features)
+    return Kernel(_search, instructions.lanes, instructions.rows, features=instructions.features)
 
 
 def _search(lanes: int, rows: int, write: Writer, blocks: Value, *arrays: Array) -> None:

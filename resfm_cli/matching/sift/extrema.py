@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from resfm_cli.jit.kernel_values import LANES, Array, Value
 from resfm_cli.jit.kernels import Kernel, Writer
-from resfm_cli.matching.sift.pyramid import LAYERS, LEVELS, Pyramid
+from resfm_cli.matching.sift.pyramid import LAYERS, LEVELS, UNITS, Pyramid
 from resfm_cli.util.arrays import Floats, Ints
 
 _BORDER = 4
@@ -29,17 +29,18 @@ class Extrema(NamedTuple):
 
 def find_extrema(pyramid: Pyramid, contrast: float) -> Extrema:
     """`contrast` means what OpenCV's threshold does. The pyramid has an octave at least."""
-    least = 255 * contrast / LEVELS
+    least = 255 * UNITS * contrast / LEVELS
     places = [peaks(pyramid.octave(each), pyramid.width[each], 0.8 * least) for each in range(len(pyramid))]
     octave = np.arange(len(pyramid)).repeat([each.shape[1] for each in places])
     return _interpolated(pyramid, octave, np.hstack(places), least)
 
 
-def peaks(octave: Floats, width: int, least: float) -> Ints:
+def peaks(octave: Ints, width: int, least: float) -> Ints:
     """(3, peaks): the level, y and x at which a difference is no smaller in size than its 26 neighbours."""
     _, height, stride = octave.shape
     marks = np.zeros((LEVELS, height, stride // LANES), np.uint16)
-    _mark_peaks(octave, height, stride, least, np.zeros(LEVELS * stride + 2, np.float32), marks)
+    limit = np.array([np.clip(np.ceil(least), 1, 2**15 - 1)], np.uint16)
+    _mark_peaks(octave, height, stride, limit, np.zeros(LEVELS * stride + 2, np.uint16), marks)
     block = np.flatnonzero(marks.ravel() > 0)
     bit = np.flatnonzero(np.unpackbits(marks.take(block).view(np.uint8), bitorder="little").view(bool))
     level, y, x = np.unravel_index(block[bit // LANES] * LANES + bit % LANES, (LEVELS, height, stride))
@@ -68,12 +69,12 @@ def _interpolated(pyramid: Pyramid, octave: Ints, place: Ints, least: float) -> 
         octave, place = octave[moving], target.compress(moving, axis=1)
     at, octave, place, strength = map(np.concatenate, zip(*settled, strict=True))
     once = np.unique(at, return_index=True)[1]
-    return Extrema(octave[once], place[once, :0:-1], place[once, 0], strength[once])
+    return Extrema(octave[once], place[once, :0:-1], place[once, 0], strength[once] / UNITS)
 
 
 @Kernel
 def _mark_peaks(  # noqa: PLR0917  Compiled code takes its arguments by position.
-    write: Writer, octave: Array, height: Value, stride: Value, least: Value, lines: Array, marks: Array
+    write: Writer, octave: Array, height: Value, stride: Value, least: Array, lines: Array, marks: Array
 ) -> None:
     """One bit for each pixel. `lines` takes a row's largest sizes over three rows and three levels."""
     layers = [octave.after(height * stride * layer) for layer in range(LAYERS)]
@@ -87,7 +88,7 @@ def _mark_peaks(  # noqa: PLR0917  Compiled code takes its arguments by position
             rows = [sizes((y + down) * stride + x, layers) for down in (-1, 0, 1)]
             largest = [reduce(Value.max, column) for column in zip(*rows, strict=True)]
             for level, line in enumerate(rivals):
-                line[x] = reduce(Value.max, largest[level : level + 3]).max(least)
+                line[x] = reduce(Value.max, largest[level : level + 3]).max(least[0])
         with write.loop(0, stride, LANES) as x:
             for level, size in enumerate(sizes(y * stride + x, layers[1:-1])):
                 rival = reduce(Value.max, (rivals[level].after(x).vector(side) for side in (-1, 0, 1)))
@@ -98,14 +99,17 @@ def _mark_peaks(  # noqa: PLR0917  Compiled code takes its arguments by position
 
 @Kernel
 def _fit_quadratics(write: Writer, pixels: Array, count: Value, *arrays: Array) -> None:
-    """Each peak's step to the top in level, y and x, and its size there, which is 0 on an edge."""
+    """Each peak's step to the top in level, y and x, and its size there, which is 0 on an edge.
+
+    It is 0 for the second of two equal neighbours too: twin keypoints would fail each other's ratio test.
+    """
     at, layer_size, stride, *steps, strength = arrays
     with write.loop(0, count) as peak:
         here, up, down = pixels.after(at[peak]), layer_size[peak], stride[peak]
         rows = {(s, y): here.after(up * s + down * y) for s, y in product(range(-1, 3), range(-1, 2))}
 
         def difference(s: int, y: int, x: int) -> Value:
-            return rows[s + 1, y][x] - rows[s, y][x]
+            return (rows[s + 1, y][x] - rows[s, y][x]).as_float()
 
         def mixed(first: Ints, second: Ints) -> Value:
             a, b, c, d = (
@@ -126,4 +130,6 @@ def _fit_quadratics(write: Writer, pixels: Array, count: Value, *arrays: Array) 
         for results, each in zip(steps, step, strict=True):
             results[peak] = each
         cornered = (xx + yy) * (xx + yy) * _MAX_CURVATURE_RATIO < (_MAX_CURVATURE_RATIO + 1) ** 2 * a
+        for before, _ in lines:
+            cornered &= abs(before - centre) > 0
         strength[peak] = cornered.where(abs(centre + (s * step[0] + y * step[1] + x * step[2]) * 0.5), 0)

@@ -16,6 +16,7 @@ from resfm_cli.util.arrays import Floats, Ints
 
 _BINS, _SECOND_PEAK_SHARE = 36, 0.8
 _CELLS, _DIRECTIONS = 4, 8
+_CELL_STEP, _CELL_ROWS = 3, 7  # Cell i pools only the 7 rows of gradients from row 3·i on.
 _MAX_SHARE = 0.2  # Of a descriptor's length, in one entry.
 
 
@@ -35,7 +36,8 @@ class _Grid:
         start, width, height, stride = (layers.after(keypoint * 4)[field] for field in range(4))
         x, y, cosine, sine = (frames.after(keypoint * 4)[field] for field in range(4))
         corner, patch = write.buffer(INT, self.size), write.buffer(FLOAT, self.size + 2 * LANES)
-        shares, above, below = (write.buffer(FLOAT, 2 * self.size) for _ in range(3))
+        shares = write.buffer(FLOAT, 2 * self.size)
+        above, below = write.buffer(INT, self.size), write.buffer(INT, self.size)
         with write.loop(0, self.size, LANES) as at:
             u, v = samples.vector(at), samples.vector(at + self.size)
             places = (x + cosine * u - sine * v, width), (y + sine * u + cosine * v, height)
@@ -48,10 +50,10 @@ class _Grid:
         # Two pixels at a time, one sample after the other: many CPUs' own gathers are slower than this.
         with write.loop(0, self.size) as at:
             first = pixels.after(corner[at])
-            above[at * 2], below[at * 2] = first.vector(0, 2), first.vector(stride, 2)
+            above[at], below[at] = (first.vector(row, 2).reread_as(INT) for row in (0, stride))
         with write.loop(0, self.size, LANES) as at:
-            pairs = (row.vector(at * 2, 2 * LANES) for row in (above, below))
-            sides = ([pair.take(range(first, 2 * LANES, 2)) for first in (0, 1)] for pair in pairs)
+            pairs = (row.vector(at) for row in (above, below))
+            sides = (((pair & 0xFFFF).as_float(), (pair >> 16).as_float()) for pair in pairs)
             top, bottom = (left + (right - left) * shares.vector(at) for left, right in sides)
             patch[at] = top + (bottom - top) * shares.vector(at + self.size)
         patch[self.size] = write.number(0.0).repeated()
@@ -108,7 +110,7 @@ def describe(pyramid: Pyramid, extrema: Extrema, angle: Floats) -> Floats:
     return pooled
 
 
-def _patches(pyramid: Pyramid, extrema: Extrema, angle: Floats | float) -> tuple[Floats, Ints, Floats]:
+def _patches(pyramid: Pyramid, extrema: Extrema, angle: Floats | float) -> tuple[Ints, Ints, Floats]:
     """The pixels, each keypoint's layer in them, and its centre with its x axis, a sigma long."""
     octave, sigma = extrema.octave, FIRST_SIGMA * 2 ** (extrema.level / LEVELS)
     start = pyramid.layer_start(octave, np.rint(extrema.level).astype(np.int64))
@@ -177,9 +179,11 @@ def _pool(write: Writer, count: Value, pooling: Array, pooled: Array, *patches: 
             for direction, part in enumerate(_in_directions(*_DESCRIBING.diagonals(patch, row))):
                 split.after(row * width)[direction * LANES] = part
         with write.loop(0, _CELLS) as y:
-            sums = _weighted_rows(
-                write, split, (LANES, width), pooling.after(y * LANES), range(0, width, LANES)
+            rows, shares_of_rows = (
+                split.after(y * _CELL_STEP * width),
+                pooling.after(y * (LANES + _CELL_STEP)),
             )
+            sums = _weighted_rows(write, rows, (_CELL_ROWS, width), shares_of_rows, range(0, width, LANES))
             with write.loop(0, _CELLS) as x:
                 shares = pooling.vector(x * LANES)
                 own[(y * _CELLS + x) * _DIRECTIONS] = sums_of([total * shares for total in sums])

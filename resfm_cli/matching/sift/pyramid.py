@@ -1,4 +1,8 @@
-"""SIFT's Gaussian pyramid."""
+"""SIFT's Gaussian pyramid, in 16-bit fixed point.
+
+That halves the memory and doubles the lanes of floats. Its rounding, about 0.004 grey levels, is far
+below a photo's own.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,15 +11,18 @@ from functools import cache
 import cv2
 import numpy as np
 
-from resfm_cli.jit.kernel_values import LANES, Array, Value, Variable
+from resfm_cli.jit.kernel_values import INT, LANES, Array, Value, Variable
 from resfm_cli.jit.kernels import Kernel, Writer
-from resfm_cli.util.arrays import Bytes, Floats, Ints, starts_of
+from resfm_cli.util.arrays import Bytes, Ints, starts_of
 
 LEVELS = 3  # Scales searched in each octave.
 LAYERS = LEVELS + 3
 # Lowe doubles the photo. Half again samples the same finest scale well enough, at 40 % of the work.
 ENLARGEMENT = 1.5
 FIRST_SIGMA = 0.9 * ENLARGEMENT
+UNITS = 120  # In one grey level.
+_BRIGHTEST = 32_000  # Two pixels must add up in 16 bits, with room for rounding.
+_MOST_TAPS = 16
 _PHOTO_SIGMA = 0.5 * ENLARGEMENT
 _SMALLEST_SIDE = 17
 _STEP = 4 * LANES  # Pixels blurred at a time. Rows are padded to a whole number of these.
@@ -23,9 +30,9 @@ _STEP = 4 * LANES  # Pixels blurred at a time. Rows are padded to a whole number
 
 @dataclass(frozen=True)
 class Pyramid:
-    """For each octave, LAYERS ever more blurred copies of the photo, with values up to 255."""
+    """For each octave, LAYERS ever more blurred copies of the photo, in UNITS of a grey level."""
 
-    pixels: Floats  # All of them, end to end.
+    pixels: Ints  # All of them, end to end.
     start: Ints  # For each octave, like those below.
     height: Ints
     width: Ints
@@ -34,7 +41,7 @@ class Pyramid:
     def __len__(self) -> int:
         return len(self.start)
 
-    def octave(self, number: int) -> Floats:
+    def octave(self, number: int) -> Ints:
         """(LAYERS, height, stride)"""
         shape = LAYERS, self.height[number], self.stride[number]
         return self.pixels[self.start[number] :][: np.prod(shape)].reshape(shape)
@@ -57,31 +64,34 @@ def gaussian_pyramid(grey: Bytes) -> Pyramid:
             octave[0, :, :columns] = pyramid.octave(number - 1)[LEVELS, ::2, : 2 * columns : 2]
         else:
             enlarged = octave[1, :, :columns]
-            cv2.resize(grey.astype(np.float32), (columns, rows), enlarged, interpolation=cv2.INTER_CUBIC)
+            fixed_point = np.multiply(grey, UNITS, dtype=np.uint16)
+            cv2.resize(fixed_point, (columns, rows), enlarged, interpolation=cv2.INTER_CUBIC)
+            cv2.threshold(octave[1], _BRIGHTEST, 0, cv2.THRESH_TRUNC, octave[1])
             blur(octave[1], octave[0], columns, np.sqrt(FIRST_SIGMA**2 - _PHOTO_SIGMA**2))
         for layer, step in enumerate(np.sqrt(np.diff(sigmas**2))):
             blur(octave[layer], octave[layer + 1], columns, step)
     return pyramid
 
 
-def blur(source: Floats, target: Floats, width: int, sigma: float) -> None:
+def blur(source: Ints, target: Ints, width: int, sigma: float) -> None:
     """Both are padded beyond `width`, and at least three sigmas wide and high. Edges are mirrored."""
     taps, (height, stride) = _taps(sigma), source.shape
-    line = np.zeros(stride + 2 * len(taps), np.float32)
-    _blur(source, target, height, width, stride, taps, len(taps), line)
+    line = np.zeros(stride + 2 * len(taps), np.uint16)
+    _blur(source, target, height, width, stride, taps, len(taps) - 1, line)
 
 
 @cache
-def _taps(sigma: float) -> Floats:
-    """From the middle one outwards."""
+def _taps(sigma: float) -> Ints:
+    """In 2⁻¹⁷: half of the middle one, and the others outwards. Then what rounding down loses."""
     radius = round(3 * sigma)
-    return np.array(cv2.getGaussianKernel(2 * radius + 1, sigma, cv2.CV_32F)[radius:, 0])
+    sides = np.rint(cv2.getGaussianKernel(2 * radius + 1, sigma)[radius + 1 :, 0] * 2**17)
+    return np.array([2**16 - sides.sum(), *sides, radius // 2 + 1], np.uint16)
 
 
-def _aligned(size: int) -> Floats:
+def _aligned(size: int) -> Ints:
     """A vector that straddles two cache lines takes twice as long to read."""
-    spare = np.empty(size + LANES, np.float32)
-    return spare[-spare.ctypes.data // 4 % LANES :][:size]
+    spare = np.empty(size + 2 * LANES, np.uint16)
+    return spare[-spare.ctypes.data // 2 % (2 * LANES) :][:size]
 
 
 @Kernel
@@ -99,21 +109,21 @@ def _blur(  # noqa: PLR0917  Compiled code takes its arguments by position.
     """A row at a time: down the columns into `line`, then along that."""
     line, parts = line.after(tap_count), range(0, _STEP, LANES)
 
-    def convolve(sides: Callable[[Value], tuple[Array, Array]], middle: Array, result: Array) -> None:
+    def convolve(sides: Callable[[Value], tuple[Array, Array]], result: Array) -> None:
         with write.loop(0, stride, _STEP) as x:
-            sums = [Variable(middle.after(x).vector(part) * taps[0]) for part in parts]
-            with write.loop(1, tap_count) as tap:
+            sums = [Variable(taps[tap_count].repeated()) for _ in parts]
+            with write.loop(0, tap_count) as tap:
                 before, after = (side.after(x) for side in sides(tap))
                 for total, part in zip(sums, parts, strict=True):
-                    total.value += (before.vector(part) + after.vector(part)) * taps[tap]
+                    total.value += (before.vector(part) + after.vector(part)).times_fraction(taps[tap])
             for total, part in zip(sums, parts, strict=True):
-                result.after(x)[part] = total.value
+                result.after(x)[part] = total.value >> 1
 
-    def row(y: Value) -> Array:
-        return source.after(y.max(-y).min(2 * (height - 1) - y) * stride)
-
+    above, below = write.buffer(INT, _MOST_TAPS), write.buffer(INT, _MOST_TAPS)
     with write.loop(0, height) as y:
-        convolve(lambda tap: (row(y - tap), row(y + tap)), row(y), line)
+        with write.loop(0, tap_count) as tap:
+            above[tap], below[tap] = abs(y - tap) * stride, (y + tap).min(2 * (height - 1) - y - tap) * stride
+        convolve(lambda tap: (source.after(above[tap]), source.after(below[tap])), line)
         with write.loop(1, tap_count) as tap:
             line[-tap], line[width - 1 + tap] = line[tap], line[width - 1 - tap]
-        convolve(lambda tap: (line.after(-tap), line.after(tap)), line, target.after(y * stride))
+        convolve(lambda tap: (line.after(-tap), line.after(tap)), target.after(y * stride))

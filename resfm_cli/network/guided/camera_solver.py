@@ -21,15 +21,24 @@ _PHOTOS_IN_A_CLUSTER = 12
 _TOLERANCE, _MAX_ITERATIONS = 1e-6, 300
 
 
-def camera_solver(matrix: Any, centres: Floats) -> Solver:
-    """`matrix` has 7 × 7 blocks, and `centres` are the cameras' latest."""
-    if len(centres) > _DENSE_UP_TO_PHOTOS:
-        return _pcg(sparse.bsr_array(matrix, blocksize=(7, 7)), centres)
+def camera_solver(pairs: Ints, blocks: Floats, centres: Floats) -> Solver:
+    """`blocks` are the 7 × 7 ones of the upper triangle, and `centres` are the cameras' latest."""
+    photos = len(centres)
+    if photos > _DENSE_UP_TO_PHOTOS:
+        row, column = np.vstack([pairs, pairs[photos:, ::-1]]).astype(np.int32).T
+        order = np.lexsort((column, row))
+        starts = np.searchsorted(row[order], np.arange(photos + 1)).astype(np.int32)
+        both = np.concatenate([blocks, blocks[photos:].swapaxes(1, 2)]).take(order, 0)
+        return _pcg(sparse.bsr_array((both, column[order], starts), (7 * photos,) * 2), centres)
+    table = np.zeros((photos, 7, photos, 7))
+    table[pairs[:, 1], :, pairs[:, 0]] = blocks.swapaxes(1, 2)
+    table[pairs[:, 0], :, pairs[:, 1]] = blocks
+    matrix = table.reshape(7 * photos, -1).T  # LAPACK's order.
     try:
-        factor = linalg.cho_factor(matrix.toarray(), check_finite=False, overwrite_a=True)
+        factor = linalg.cho_factor(matrix, lower=True, check_finite=False)
         return lambda rhs: linalg.cho_solve(factor, rhs, check_finite=False)
     except linalg.LinAlgError:  # Rounding can leave a barely held camera slightly indefinite.
-        pivoted = linalg.lu_factor(matrix.toarray(), check_finite=False)
+        pivoted = linalg.lu_factor(matrix, check_finite=False)
         return lambda rhs: linalg.lu_solve(pivoted, rhs, check_finite=False)
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from resfm_cli.geometry.epipolar import ray_errors
+from resfm_cli.geometry.epipolar import picked_ray_errors
+from resfm_cli.jit.rows import Picked
 from resfm_cli.network.guided.ray_system import State
 from resfm_cli.network.problem import PARTNERS, Problem, summarise_pairs
 from resfm_cli.util.arrays import Floats, dot, length, sum_by, unit
@@ -16,6 +17,11 @@ class Evidence:
     def __init__(self, problem: Problem) -> None:
         tracks, image = problem.tracks, problem.image
         self._partners = tracks.row_pairs(PARTNERS)
+        photos = len(problem.pixel)
+        edges, self._edge = np.unique(
+            image[self._partners[0]] * photos + image[self._partners[1]], return_inverse=True
+        )
+        self._edges = np.column_stack(np.divmod(edges, photos))
         self._views = tracks.lengths[problem.track]
         self._per_photo = np.maximum(np.bincount(image, minlength=len(problem.pixel)), 1)
         channels = {  # Trained weights depend on the order of the channels.
@@ -50,8 +56,9 @@ class Evidence:
         # The mean of this is ruled by the observations that fit, however many do not.
         closeness = np.bincount(image, 1 / (1 + state.errors_px), len(self._per_photo)) / self._per_photo
         typical = -np.log(np.maximum(closeness, 1e-6))[image]
-        baseline = unit(state.centres[image[second]] - state.centres[image[first]])
-        epipolar = ray_errors(state.direction[first], state.direction[second], baseline)
+        baseline = unit(state.centres.take(self._edges[:, 1], 0) - state.centres.take(self._edges[:, 0], 0))
+        rays = Picked(state.direction, first), Picked(state.direction, second)
+        epipolar = picked_ray_errors(*rays, Picked(baseline, self._edge))
         pairs = summarise_pairs(first, second, epipolar / state.problem.pixel[image[first]], len(image))
         return {
             "log_error": log_error / 2,

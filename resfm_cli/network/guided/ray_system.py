@@ -19,14 +19,17 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from resfm_cli.geometry.poses import cross_matrix, from_rotation_vector, to_rotation_vector, transposed
+from resfm_cli.estimators.bundle import formulas
+from resfm_cli.estimators.bundle.schur import Schur
+from resfm_cli.geometry.poses import from_rotation_vector, to_rotation_vector, transposed
+from resfm_cli.jit.rows import Numbers, Picked, Summed, cross, for_each_row
 from resfm_cli.network.guided.camera_solver import camera_solver
 from resfm_cli.network.problem import Problem
 from resfm_cli.util.arrays import Floats, apply, dot, length, unit
 
 _NEAR_COSINE = np.cos(np.radians(10))
+_POINT_DAMPING = 3e-9
 
 
 class Weights(NamedTuple):
@@ -40,6 +43,7 @@ class State:
     """The cameras and points so far, with the median distance at 1."""
 
     problem: Problem
+    schur: Schur
     rotation: Floats
     log_focal: Floats
     centres: Floats
@@ -52,8 +56,17 @@ class State:
     def start(problem: Problem) -> "State":
         photos, rows = len(problem.pixel), len(problem.image)
         centres, points = np.zeros((photos, 3)), np.zeros((problem.track[-1] + 1, 3))
+        schur = Schur(problem.tracks, photos)
         return State(
-            problem, problem.rotation, np.zeros(photos), centres, points, np.ones(rows), np.zeros(rows), 0
+            problem,
+            schur,
+            problem.rotation,
+            np.zeros(photos),
+            centres,
+            points,
+            np.ones(rows),
+            np.zeros(rows),
+            0,
         )
 
     @cached_property
@@ -95,56 +108,28 @@ class Step:
     def __init__(self, state: State, weights: Weights) -> None:
         self._state, problem = state, state.problem
         self._image, self._track = problem.image, problem.track
-        rows, photos, tracks = len(problem.image), len(problem.pixel), len(state.points)
-        direction, self._inverse_distance = state.direction, 1 / state.distance[:, None]
+        photos, tracks = len(problem.pixel), len(state.points)
         # Far from the answer, measuring across the ray itself has no local minima.
-        near = (dot(state.to_point, direction) > _NEAR_COSINE) & (state.steps >= 2)
-        self._axis = np.where(near[:, None], state.to_point, direction)
-        metric = (
-            (weights.along - weights.across)[:, None, None] * self._axis[:, :, None] * self._axis[:, None]
+        near = (dot(state.to_point, state.direction) > _NEAR_COSINE) & (state.steps >= 2)
+        self._axis = np.where(near[:, None], state.to_point, state.direction)
+        self._by_photo, self._by_point, target, self._products, point_rhs = for_each_row(
+            _whitened_rows,
+            [state.direction, state.zoom, state.distance, self._axis, weights.across, weights.along],
+            [(3, 7), (3, 3), (3,), *(Summed((size,), self._track, tracks) for size in (6, 3))],
         )
-        metric += weights.across[:, None, None] * np.eye(3)
-        self._jacobian = np.concatenate(
-            [-np.eye(3) * self._inverse_distance[..., None], cross_matrix(direction), -state.zoom[..., None]],
-            axis=2,
-        )
-        by_image = sparse.csr_array((np.ones(rows), (self._image, np.arange(rows))), (photos, rows))
-        starts = np.searchsorted(self._track, np.arange(tracks + 1))
-        by_track = sparse.csr_array((np.ones(rows), np.arange(rows), starts), (tracks, rows))
-
-        weighted = metric @ self._jacobian
-        point_terms = metric * self._inverse_distance[..., None] ** 2
-        self._point_inverse = _inverse((by_track @ point_terms.reshape(rows, 9)).reshape(-1, 3, 3))
-        coupling = weighted * self._inverse_distance[..., None]
-        shape = (3 * tracks, 7 * photos)
-        self._coupling = sparse.bsr_array((coupling, self._image, starts), shape)
-        self._coupling_transposed = self._coupling.T
-        self._point_inverse_coupling = sparse.bsr_array(
-            (self._point_inverse.take(self._track, 0) @ coupling, self._image, starts), shape
-        )
+        whitened, *sides = self._eliminated(target, point_rhs)
 
         drift = -to_rotation_vector(transposed(problem.rotation) @ state.rotation)
         self._prior_residual = np.column_stack([np.zeros((photos, 3)), drift, state.log_focal])
         prior_weight = np.column_stack([np.zeros((photos, 3)), weights.anchor[:, [0, 0, 0, 1]]])
         prior_weight[~problem.focal_free, 6] = 1e9
-        blocks = (by_image @ (transposed(self._jacobian) @ weighted).reshape(rows, 49)).reshape(-1, 7, 7)
-        diagonal = np.arange(7)
+        blocks, diagonal = state.schur.blocks(self._by_photo, whitened), np.arange(7)
+        (stiffness,) = for_each_row(_squared_columns, [self._by_photo], [Summed((7,), self._image, photos)])
         # The small terms fix the gauge, and hold a photo that nothing sees.
-        blocks[:, diagonal, diagonal] += prior_weight + 1e-10 * blocks[:, diagonal, diagonal] + 1e-10
-        camera_blocks = sparse.bsr_array((blocks, np.arange(photos), np.arange(photos + 1)))
-        through_points = self._coupling_transposed @ self._point_inverse_coupling
-        through_points.sort_indices()  # Subtraction is several times slower without.
-        schur_complement = camera_blocks - through_points
-        self._solve_cameras = camera_solver(schur_complement, state.centres)
-
-        weighted_ray = apply(metric, direction)
-        camera_rhs = (
-            by_image @ apply(transposed(self._jacobian), weighted_ray) - prior_weight * self._prior_residual
-        )
-        self.cameras, self.points = self._solve(
-            camera_rhs, by_track @ (weighted_ray * self._inverse_distance)
-        )
-        self._leverage = np.einsum("nij,nij->n", self._point_inverse.take(self._track, 0), point_terms) / 3
+        blocks[:photos, diagonal, diagonal] += prior_weight + 1e-10 * stiffness + 1e-10
+        self._solve_cameras = camera_solver(state.schur.pairs, blocks, state.centres)
+        self.cameras, self.points = self._solve(-prior_weight * self._prior_residual, whitened, *sides)
+        self._leverage = np.einsum("nij,nij->n", whitened, whitened) / 3
 
     def next_state(self) -> State:
         state, centres = self._state, self.cameras[:, :3]
@@ -152,6 +137,7 @@ class Step:
         scale, middle = max(float(np.median(distance)), 1e-12), centres.mean(axis=0)
         return State(
             problem=state.problem,
+            schur=state.schur,
             rotation=state.rotation @ from_rotation_vector(-self.cameras[:, 3:6]),
             log_focal=np.clip(state.log_focal + self.cameras[:, 6], -1.5, 1.5),
             centres=(centres - middle) / scale,
@@ -163,7 +149,9 @@ class Step:
 
     def weight_gradients(self, camera_gradient: Floats, point_gradient: Floats) -> Weights:
         """By the implicit function theorem: one more solve with the same matrix."""
-        cameras, points = self._solve(camera_gradient, point_gradient)
+        cameras, points = self._solve(
+            camera_gradient, *self._eliminated(np.zeros_like(self._axis), point_gradient)
+        )
         residual = self._predicted(self.cameras, self.points) - self._state.direction
         adjoint = self._predicted(cameras, points)
         along = -dot(adjoint, self._axis) * dot(residual, self._axis)
@@ -174,19 +162,39 @@ class Step:
         )
 
     def _predicted(self, cameras: Floats, points: Floats) -> Floats:
-        return points.take(self._track, 0) * self._inverse_distance + apply(
-            self._jacobian, cameras.take(self._image, 0)
-        )
+        state, own = self._state, cameras.take(self._image, 0)
+        offset = (points.take(self._track, 0) - own[:, :3]) / state.distance[:, None]
+        return offset + np.cross(state.direction, own[:, 3:6]) - state.zoom * own[:, 6:]
 
-    def _solve(self, camera_rhs: Floats, point_rhs: Floats) -> tuple[Floats, Floats]:
+    def _eliminated(self, target: Floats, point_rhs: Floats) -> list[Floats]:
+        """In the terms of the adjuster's `formulas`: Q, the cameras' reduced side, L⁻¹ and L⁻¹·b."""
+        floor = np.full(len(point_rhs), _POINT_DAMPING)
+        of_point = for_each_row(formulas.point_factor, [self._products, point_rhs, floor], [(6,), (3,)])
+        inverse, projected = (Picked(each, self._track) for each in of_point)
+        inputs = self._by_photo, self._by_point, target, inverse, projected
+        outputs = (3, 3), Summed((7,), self._image, len(self._state.centres))
+        return [*for_each_row(formulas.eliminated, inputs, outputs), *of_point]
+
+    def _solve(self, camera_rhs: Floats, *eliminated: Floats) -> tuple[Floats, Floats]:
         """The reduced camera system, then back-substitution for the points."""
-        with_cameras_fixed = apply(self._point_inverse, point_rhs).ravel()
-        cameras = self._solve_cameras(camera_rhs.ravel() - self._coupling_transposed @ with_cameras_fixed)
-        return cameras.reshape(-1, 7), (with_cameras_fixed - self._point_inverse_coupling @ cameras).reshape(
-            -1, 3
-        )
+        whitened, reduced, inverse, projected = eliminated
+        cameras = self._solve_cameras((camera_rhs + reduced).ravel()).reshape(-1, 7)
+        inputs = self._by_photo, whitened, Picked(cameras, self._image)
+        (pulls,) = for_each_row(formulas.pull_of_step, inputs, [Summed((3,), self._track, len(inverse))])
+        return cameras, for_each_row(formulas.point_move, [inverse, projected - pulls], [(3,)])[0]
 
 
-def _inverse(matrices: Floats) -> Floats:
-    floor = 1e-9 * np.trace(matrices, axis1=1, axis2=2) + 1e-30
-    return np.linalg.inv(matrices + floor[:, None, None] * np.eye(3))
+def _whitened_rows(
+    direction: Numbers, zoom: Numbers, distance: Numbers, axis: Numbers, *weights: Numbers
+) -> list[Numbers]:
+    """√M times: the Jacobians by the photo and by the point, and d. Then the point's own terms."""
+    across, along = (weight.sqrt() for weight in weights)
+    root = np.outer(axis * (along - across), axis)
+    root[np.diag_indices(3)] += across
+    by_point, target = root * (1 / distance), root @ direction
+    by_photo = np.column_stack([-by_point, [cross(row, direction) for row in root], -(root @ zoom)])
+    return [by_photo, by_point, target, *formulas.point_terms(by_point, target)]
+
+
+def _squared_columns(by_photo: Numbers) -> list[Numbers]:
+    return [(by_photo * by_photo).sum(axis=0)]

@@ -18,6 +18,7 @@ Watcher = Callable[[Poses], None]
 MAX_GRADIENT_NORM = 1.0
 _GAIN = 0.02
 _GUIDED_PATIENCE = 3
+_CLOSE_LOSS = np.log1p(1.0)  # From errors of about a pixel, bundle adjustment does the rest.
 
 
 class Learner(Protocol):
@@ -39,7 +40,8 @@ def estimate_guided(learner: Learner, problem: Problem, options: NetworkOptions,
     kept = kept_observations(problem, score, options)
     learner.keep_only(kept)
     losses = [float(np.log1p(np.hypot(best.errors_px[kept], 0.1)).mean())]
-    while len(losses) <= options.epochs and not converged(losses, options, _GUIDED_PATIENCE):
+    patience = 1 if losses[0] < _CLOSE_LOSS else _GUIDED_PATIENCE
+    while len(losses) <= options.epochs and not converged(losses, options, patience):
         loss, state = learner.learn(options.learning_rate)
         best = state if loss < min(losses) else best
         losses.append(loss)
