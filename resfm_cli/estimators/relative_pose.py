@@ -106,6 +106,9 @@ def _failed(count: int) -> RelativePose:
 def _pose_from_planes(first: Floats, second: Floats, max_error: float, seed: int) -> tuple[Floats, Floats]:
     arguments = [rays[:, :2] / rays[:, 2:] for rays in (first, second)]
     ransac = {"max_epipolar_error": max_error, "min_iterations": 15, "max_iterations": 300, "seed": seed}
+    ransac["dyn_num_trials_mult"] = (
+        1.0  # PoseLib would take three times the trials that the inliers call for.
+    )
     refinement = {"loss_scale": max_error / 2, "max_iterations": 10}
     pose, _ = poselib.estimate_relative_pose(*arguments, _UNIT_CAMERA, _UNIT_CAMERA, ransac, refinement)
     return pose.R, pose.t

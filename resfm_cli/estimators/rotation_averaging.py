@@ -1,8 +1,7 @@
 """Rotation averaging: one rotation for each photo, from relative rotations of which some are wrong."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 from resfm_cli.geometry.graphs import connected_components, find_edges, maximum_spanning_forest, walk
 from resfm_cli.geometry.poses import angle_deg, from_rotation_vector, to_rotation_vector, transposed
@@ -37,17 +36,17 @@ def refine_rotations(
     Govindu, "Efficient and Robust Large-Scale Rotation Averaging", ICCV 2013.
     """
     rows = np.arange(len(edges)).repeat(2)
-    difference = sparse.csr_array(
+    difference = scipy.sparse.csr_array(
         (np.tile([-1.0, 1.0], len(edges)), (rows, edges.ravel())), (len(edges), len(rotation))
     )
     for scale in np.radians(scales_deg):
         residual = to_rotation_vector(_misclosure(edges, relative, rotation))
         weight = np.minimum(strength / 500, 1) / (1 + (length(residual) / scale) ** 2) ** 2
         weighted = difference.T.multiply(weight)
-        laplacian = weighted @ difference + 1e-9 * sparse.eye_array(len(rotation))
-        step = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(
-            weighted @ residual
-        )
+        laplacian = weighted @ difference + 1e-9 * scipy.sparse.eye_array(len(rotation))
+        step = scipy.sparse.linalg.splu(
+            laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0
+        ).solve(weighted @ residual)
         rotation = rotation @ from_rotation_vector(step)
     return rotation
 

@@ -4,15 +4,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy
 
 from resfm_cli.util.arrays import Floats, Ints
 
 
 def adjacency(edges: Ints, size: int, values: Floats | None = None) -> Any:
     values = np.ones(len(edges)) if values is None else values
-    return sparse.csr_array(
+    return scipy.sparse.csr_array(
         (values, (edges[:, 0].astype(np.int32), edges[:, 1].astype(np.int32))), (size, size)
     )
 
@@ -29,7 +28,7 @@ def components_of_blocks(blocks: Iterable[Ints], size: int) -> Ints:
         if labels is not None:
             edges = labels.take(edges)
             edges = edges.compress(edges[:, 0] != edges[:, 1], 0)
-        merged = csgraph.connected_components(adjacency(edges, size), directed=False)[1]
+        merged = scipy.sparse.csgraph.connected_components(adjacency(edges, size), directed=False)[1]
         labels = merged if labels is None else merged.take(labels)
     labels = np.arange(size) if labels is None else labels
     return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
@@ -39,12 +38,12 @@ def maximum_spanning_forest(edges: Ints, strength: Floats, size: int) -> Ints:
     """The edges of a maximum spanning forest, as indices, strongest first."""
     order = np.argsort(-strength, kind="stable")
     ranks = adjacency(edges[order], size, np.arange(1.0, len(order) + 1))
-    return order[np.sort(csgraph.minimum_spanning_tree(ranks).data).astype(np.int64) - 1]
+    return order[np.sort(scipy.sparse.csgraph.minimum_spanning_tree(ranks).data).astype(np.int64) - 1]
 
 
 def walk(edges: Ints, size: int, root: int) -> tuple[Ints, Ints]:
     """The nodes that `root` reaches, nearest first, and every node's parent."""
-    return csgraph.breadth_first_order(adjacency(edges, size), root, directed=False)
+    return scipy.sparse.csgraph.breadth_first_order(adjacency(edges, size), root, directed=False)
 
 
 def find_edges(edges: Ints, first: Ints, second: Ints) -> Ints:

@@ -1,7 +1,7 @@
 """The covisibility graph: which photos see the same tracks."""
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
@@ -11,7 +11,7 @@ from resfm_cli.util.arrays import Ints
 def shared_tracks(tracks: Tracks, size: int) -> tuple[Ints, Ints]:
     """The pairs of photos that share tracks, in order, and how many each shares."""
     starts = np.append(0, np.cumsum(tracks.lengths)).astype(np.int32)
-    seen = sparse.csr_array(
+    seen = scipy.sparse.csr_array(
         (np.ones(len(tracks), np.int32), tracks.image.astype(np.int32), starts), (tracks.track_count, size)
     )
     shared = seen.T.tocsr() @ seen

@@ -1,7 +1,7 @@
 """Which pairs deserve a relative pose, when there are more than the view graph needs."""
 
 import numpy as np
-from scipy.sparse import csgraph
+import scipy
 
 from resfm_cli.geometry.graphs import adjacency, maximum_spanning_forest
 from resfm_cli.util.arrays import Ints, spaced_indices
@@ -24,9 +24,9 @@ def choose_pairs(edges: Ints, strength: Ints, photo_count: int, per_photo: int) 
     rest = np.flatnonzero(~chosen)
     near = (linked @ linked)[edges[rest, 0], edges[rest, 1]] > 0
     # Steps from a few photos bound the steps between any two, without a photos × photos table.
-    steps = csgraph.shortest_path(linked, unweighted=True, indices=spaced_indices(photo_count, 16)).clip(
-        max=1e6
-    )
+    steps = scipy.sparse.csgraph.shortest_path(
+        linked, unweighted=True, indices=spaced_indices(photo_count, 16)
+    ).clip(max=1e6)
     far = np.abs(steps[:, edges[rest, 0]] - steps[:, edges[rest, 1]]).max(axis=0) >= _LONG_LOOP_STEPS
     chosen[rest[np.lexsort((-strength[rest], near, ~far))[: budget - chosen.sum()]]] = True
     return np.flatnonzero(chosen)

@@ -22,6 +22,7 @@ _UNCALIBRATED_SLACK = 2.5
 _SKELETON_PAIRS_PER_PHOTO = 3
 _NEARLY_AS_MANY = 0.9
 _SEARCHES_IN_A_TASK, _REFINEMENTS_IN_A_TASK = 12, 48
+_MANY_TASKS = 64  # Beyond this they grow, to four times their size.
 
 
 class _Link(NamedTuple):
@@ -64,6 +65,7 @@ class _Fitter:
             ]
 
         size = _SEARCHES_IN_A_TASK if rotation is None else _REFINEMENTS_IN_A_TASK
+        size *= int(np.clip(len(pairs) // (size * _MANY_TASKS), 1, 4))
         tasks = (pairs[start : start + size] for start in range(0, len(pairs), size))
         return dict(zip(pairs.tolist(), chain.from_iterable(self.parallel_map(task, tasks)), strict=True))
 
@@ -126,7 +128,8 @@ def _links(fitter: _Fitter, chosen: Ints, progress: Progress) -> dict[int, _Link
     pairs, edges, relative, strength = fitter.graph(links)
     if len(rest) and len(pairs):
         # Verified matches nearly all fit. Those of a tracks file may not, however right the pose.
-        enough = _NEARLY_AS_MANY * np.quantile(strength / counts[pairs], 0.75) * counts
+        low, high = np.quantile(strength / counts[pairs], (0.1, 0.75))
+        enough = max(_NEARLY_AS_MANY * low, 0.6 * high) * counts
         refined = fitter.fit(rest, average_rotations(edges, relative, strength, size))
         links |= {index: link for index, link in refined.items() if link.strength >= enough[index]}
     links |= fitter.fit(np.setdiff1d(rest, list(links)))

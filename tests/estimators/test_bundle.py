@@ -4,7 +4,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from resfm_cli.estimators.bundle import schur, unknowns
+from resfm_cli.estimators.bundle import camera_system, covariance, iterative_system, schur, unknowns
 from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.ceres import adjust_with_ceres
 from resfm_cli.estimators.bundle.covariance import marginal_intrinsics, pose_uncertainty
@@ -146,6 +146,27 @@ def test_the_banded_system_is_the_dense_one(sharing, monkeypatch):
     assert dense_columns.banded == 0 and columns.banded == columns.count - border
     assert fall == pytest.approx(dense_fall)
     assert all(np.allclose(*both, atol=1e-8) for both in zip(banded[:4], dense[:4], strict=True))
+
+
+@pytest.mark.parametrize("sharing", ["fixed", "shared", "own"])
+def test_conjugate_gradients_give_the_minimum_and_the_uncertainty_of_the_factor(sharing, monkeypatch):
+    camera = lens(source="intrinsics" if sharing == "fixed" else "pairs")
+    start = rough(observe(photos_with([camera] * 16, np.arange(16) * (sharing == "own")), wander(16)))
+    start = keeping(start, start.observations.image != 4)
+    fixes = PositionPriors(np.arange(3), start.poses.centres[:3], np.tile(30 * np.eye(3), (3, 1, 1)))
+    monkeypatch.setattr(covariance, "_SAMPLES", 400)
+    monkeypatch.setattr(covariance, "_SOLVED_SAMPLES", 80)
+
+    def solved():
+        model, summary = adjust_bundle(start, replace(EXACT, noise_px=1), fixes)
+        return summary.final_cost, np.delete(pose_uncertainty(model, BundleOptions(), fixes), 4, axis=1)
+
+    cost, uncertainty = solved()
+    monkeypatch.setattr(unknowns, "_DENSE_UP_TO", 0)
+    monkeypatch.setattr(camera_system, "_MOST_OPERATIONS", 0)
+    monkeypatch.setattr(iterative_system, "_PHOTOS_IN_A_CLUSTER", 4)
+    assert BundleProblem(start, EXACT).pattern is None
+    assert solved() == (pytest.approx(cost, rel=1e-6), pytest.approx(uncertainty, rel=0.3))
 
 
 @pytest.mark.parametrize("width", [6, 8, 11])

@@ -15,6 +15,7 @@ import resfm_cli
 from resfm_cli.context import networks
 from resfm_cli.context.network_process import NetworkProcess
 from resfm_cli.context.networks import LocalNetwork, open_network
+from resfm_cli.network.guided import array_network
 from resfm_cli.network.guided.array_learner import ArrayLearner
 from resfm_cli.network.modules.fine_tuning import estimate_scene
 from resfm_cli.network.modules.guided_network import Passes
@@ -39,7 +40,8 @@ def hard_problem():
 
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("earlier_passes", [0, 3])
-def test_loss_and_gradient_equal_autograds(size, earlier_passes):
+def test_loss_and_gradient_equal_autograds(size, earlier_passes, monkeypatch):
+    monkeypatch.setattr(array_network, "_ROWS_IN_A_BLOCK", 200)
     problem, network = hard_problem(), new_network(Architecture("guided", *size), seed=3)
     arrays = {name: values.numpy() for name, values in network.state_dict().items()}
     ours = ArrayLearner(StoredWeights(Path(), network.architecture, arrays), problem)
@@ -53,6 +55,7 @@ def test_loss_and_gradient_equal_autograds(size, earlier_passes):
     expected = robust_pixel_loss(next(theirs).errors_px, theirs.tensor(kept))
     expected.backward()
     assert ours.learn(0.0)[0] == pytest.approx(expected.item(), rel=1e-4)
+    ours.finish_step()
     gradients = [each.grad.numpy().ravel() for each in network.parameters()]
     found = np.split(ours.network.gradient, np.cumsum([len(each) for each in gradients])[:-1])
     for part, gradient in zip(found, gradients, strict=True):
@@ -77,6 +80,7 @@ def test_fine_tuning_moves_a_copy_of_the_weights():
     stored = weights_for(NetworkOptions())
     learner, untouched = (ArrayLearner(stored, hard_problem()) for _ in range(2))
     learner.learn(1e-3)
+    learner.finish_step()
     # Adam's first step is the learning rate long.
     assert np.abs(learner.network.parameters - untouched.network.parameters).max() == pytest.approx(
         1e-3, rel=0.01

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from benchmarks.baselines.gasfm import Gasfm
+from resfm_cli.estimators.bundle import iterative_system
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.network.guided import camera_solver
 from resfm_cli.network.modules.adam import Adam, Muon, decayed
@@ -238,7 +239,8 @@ def test_classifying_in_chunks_equals_the_whole(chunk_rows):
 
 
 def test_the_iterative_solve_equals_the_dense_one(monkeypatch):
-    monkeypatch.setattr(camera_solver, "_PHOTOS_IN_A_CLUSTER", 2)
+    monkeypatch.setattr(iterative_system, "_PHOTOS_IN_A_CLUSTER", 2)
+    monkeypatch.setattr(camera_solver, "_TOLERANCE", 1e-8)
     dense = estimate(untrained("guided"), problem_of(**SMALL))
     monkeypatch.setattr(camera_solver, "_DENSE_UP_TO_PHOTOS", 0)
     sparse = estimate(untrained("guided"), problem_of(**SMALL))

@@ -9,10 +9,21 @@ A small system is all border.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from resfm_cli.estimators.bundle.unknowns import HELD, Unknowns
 from resfm_cli.util.arrays import Floats, Ints
+
+_MOST_OPERATIONS = 1e10  # About a third of a second.
+
+
+def is_worth_factorising(unknowns: Unknowns, pairs: Ints) -> bool:
+    """Not when the band is wide, as on a large grid of photos or where all see one thing."""
+    own = (unknowns.of_photo != HELD) & (unknowns.of_photo < unknowns.banded)
+    low = np.where(own, unknowns.of_photo, unknowns.banded).min(axis=1)
+    high = np.where(own, unknowns.of_photo, 0).max(axis=1)
+    width = (high[pairs] - low[pairs[:, ::-1]]).max(initial=0)
+    return bool(unknowns.banded * float(width) ** 2 <= _MOST_OPERATIONS)
 
 
 class Pattern:
@@ -48,10 +59,10 @@ class Pattern:
         border = stored[self._band_size : self._size].reshape(-1, self._count)
         coupling, corner = border[:, : self._banded].T, border[:, self._banded :]
         if self._banded:
-            band = linalg.cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False)
+            band = scipy.linalg.cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False)
             coupling = _through_band(band, coupling, "N")
             corner = corner - coupling.T @ coupling
-        return Factor(band, coupling, linalg.cholesky(corner, lower=True, check_finite=False))
+        return Factor(band, coupling, scipy.linalg.cholesky(corner, lower=True, check_finite=False))
 
 
 @dataclass(frozen=True)
@@ -60,8 +71,8 @@ class Factor:
     coupling: Floats
     corner: Floats
 
-    def solve(self, sides: Floats) -> Floats:
-        """For each column of `sides`."""
+    def solve(self, sides: Floats, _tolerance: float = 0.0) -> Floats:
+        """For each column of `sides`, exactly."""
         banded = len(self.coupling)
         top = _through_band(self.band, sides[:banded], "N")
         return self.correlated(
@@ -77,8 +88,8 @@ class Factor:
     def _through_corner(self, sides: Floats, transposed: str) -> Floats:
         if not len(sides):
             return sides
-        return linalg.solve_triangular(self.corner, sides, transposed, lower=True, check_finite=False)
+        return scipy.linalg.solve_triangular(self.corner, sides, transposed, lower=True, check_finite=False)
 
 
 def _through_band(band: Floats, sides: Floats, transposed: str) -> Floats:
-    return linalg.lapack.dtbtrs(band, sides, uplo="L", trans=transposed)[0] if sides.size else sides
+    return scipy.linalg.lapack.dtbtrs(band, sides, uplo="L", trans=transposed)[0] if sides.size else sides

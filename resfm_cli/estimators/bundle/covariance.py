@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from resfm_cli.estimators.bundle.camera_system import Factor
 from resfm_cli.estimators.bundle.options import BundleOptions, PositionPriors
 from resfm_cli.estimators.bundle.pinhole_stand_in import as_pinholes
 from resfm_cli.estimators.bundle.problem import BundleProblem, NormalEquations, Residuals
@@ -15,7 +16,7 @@ from resfm_cli.scene.model import Model
 from resfm_cli.util.arrays import Floats, Ints, length
 
 _GAUGE_DAMPING = 1e-10  # Just enough to factorise a system that leaves the world frame open.
-_SAMPLES = 64
+_SAMPLES, _SOLVED_SAMPLES = 64, 12  # Without a factor, each sample takes a solve.
 
 
 class Uncertainty(NamedTuple):
@@ -98,7 +99,7 @@ def pose_uncertainty(
     similarity = np.dstack([np.tile(np.eye(3), (photos, 1, 1)), cross_matrix(offsets), offsets]).reshape(
         -1, 7
     )
-    moves = poses[:, 3:].reshape(-1, _SAMPLES) / spread
+    moves = poses[:, 3:].reshape(-1, samples.shape[1]) / spread
     focal = samples[problem.unknowns.of_camera[model.photo_set.camera_index, TERMS.index("focal")]]
     # A photo whose own focal length is open slides along its axis, and must not carry the frame with it.
     weight = (seen / (1 + _deviation(focal[:, None]) / 0.005) ** 2).repeat(3)[:, None]
@@ -121,12 +122,20 @@ def _posterior_samples(problem: BundleProblem) -> Floats | None:
     """By column, and a last row of zeros for what is held. None when the equations have no solution."""
     if not problem.unknowns.count:
         return np.zeros((1, _SAMPLES)) if problem.unknowns.determined.any() else None
+    equations, rng = (
+        NormalEquations(Residuals(problem, problem.start), _GAUGE_DAMPING),
+        np.random.default_rng(0),
+    )
     try:
-        factor = NormalEquations(Residuals(problem, problem.start), _GAUGE_DAMPING).factorised()
+        system = equations.factorised()
     except np.linalg.LinAlgError:
         return None
-    noise = np.random.default_rng(0).normal(size=(problem.unknowns.count, _SAMPLES)) * problem.noise_px
-    samples = np.vstack([factor.correlated(noise), np.zeros(_SAMPLES)])
+    if isinstance(system, Factor):
+        samples = system.correlated(rng.normal(size=(problem.unknowns.count, _SAMPLES)))
+    else:
+        gradients = [equations.gradient_of_noise(rng) for _ in range(_SOLVED_SAMPLES)]
+        samples = system.solve(np.column_stack(gradients), 1e-5)
+    samples = np.vstack([samples * problem.noise_px, np.zeros(samples.shape[1])])
     return samples if np.isfinite(samples).all() else None
 
 

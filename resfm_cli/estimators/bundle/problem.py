@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from resfm_cli.estimators.bundle import formulas
-from resfm_cli.estimators.bundle.camera_system import Factor, Pattern
+from resfm_cli.estimators.bundle.camera_system import Factor, Pattern, is_worth_factorising
+from resfm_cli.estimators.bundle.iterative_system import Columns, IterativeSystem
 from resfm_cli.estimators.bundle.losses import loss_and_slope
 from resfm_cli.estimators.bundle.options import BundleOptions, ControlPoints, PositionPriors
 from resfm_cli.estimators.bundle.priors import Parameters, Priors
@@ -22,9 +23,10 @@ from resfm_cli.estimators.rigs import fit_rigs
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.jit.rows import Picked, Summed, for_each_row
 from resfm_cli.scene.model import Model
-from resfm_cli.util.arrays import Floats, apply
+from resfm_cli.util.arrays import Floats, apply, sum_by
 
 _MARK_SCALE_PX = 2.0
+_STEP_TOLERANCE = 1e-4  # Of conjugate gradients.
 
 
 class BundleProblem:
@@ -52,7 +54,8 @@ class BundleProblem:
         seen = np.bincount(tracks.image, minlength=len(photo_set))
         rigs = fit_rigs(photo_set, model.poses, seen) if photo_set.has_rig else None
         self.unknowns = Unknowns(photo_set, seen, self.schur.edges, options.intrinsics, rigs)
-        self.pattern = Pattern(self.unknowns, self.schur.pairs)
+        direct = rigs or is_worth_factorising(self.unknowns, self.schur.pairs)
+        self.pattern = Pattern(self.unknowns, self.schur.pairs) if direct else None
         self.priors = Priors(
             model, self.unknowns, self.noise_px, positions=positions, control=control, rigs=rigs
         )
@@ -159,17 +162,38 @@ class NormalEquations:
             first, second = (self._chain[side] for side in problem.schur.pairs.T)
             self._blocks = first.swapaxes(1, 2) @ self._blocks @ second
             of_photo = np.einsum("nij,ni->nj", self._chain, of_photo)
-        columns = unknowns.of_photo.ravel() + 1
-        self.gradient = np.bincount(columns, of_photo.ravel(), unknowns.count + 1)[1:] + priors.gradient
+        self.gradient = unknowns.by_column(of_photo) + priors.gradient
 
-    def factorised(self) -> Factor:
-        problem = self._residuals.problem
-        return problem.pattern.factorised(self._blocks, self._residuals.priors.diagonal, self._damping)
+    def factorised(self) -> Factor | IterativeSystem:
+        problem, at, diagonal = (
+            self._residuals.problem,
+            self._residuals.parameters,
+            self._residuals.priors.diagonal,
+        )
+        if problem.pattern:
+            return problem.pattern.factorised(self._blocks, diagonal, self._damping)
+        columns = Columns(problem.unknowns.of_photo, problem.unknowns.banded, at.centres, 3, 0, -at.rotation)
+        return IterativeSystem(problem.schur.pairs, self._blocks, columns, diagonal, self._damping)
+
+    def gradient_of_noise(self, rng: np.random.Generator) -> Floats:
+        """The gradient if all errors were white noise. Its covariance is the reduced matrix. Not for rigs."""
+        problem, priors = self._residuals.problem, self._residuals.priors
+        noise, photos = rng.normal(size=(len(problem.track), 2)), len(problem.unknowns.of_photo)
+        projected = sum_by(
+            problem.track, np.einsum("na,naj->nj", noise, self._whitened), len(self._linear.inverse)
+        )
+        left = noise - apply(self._whitened, projected.take(problem.track, 0))
+        of_photo = sum_by(problem.image, np.einsum("na,naj->nj", left, self._linear.by_photo), photos)
+        stiffness, axes = np.linalg.eigh(priors.pose_blocks)
+        of_photo[:, :6] += apply(axes, np.sqrt(stiffness.clip(0)) * rng.normal(size=(photos, 6)))
+        return problem.unknowns.by_column(of_photo) + np.sqrt(priors.diagonal) * rng.normal(
+            size=len(priors.diagonal)
+        )
 
     def step(self) -> tuple[Parameters, float]:
         """The parameters after it, and the fall of the cost that it promises."""
         problem, before = self._residuals.problem, self._residuals.parameters
-        change = -self.factorised().solve(self.gradient[:, None])[:, 0]
+        change = -self.factorised().solve(self.gradient[:, None], _STEP_TOLERANCE)[:, 0]
         padded = np.append(change, 0)  # What is held has the column -1.
         of_photo = padded[problem.unknowns.of_photo]
         if rigs := before.rigs:

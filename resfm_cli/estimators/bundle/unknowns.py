@@ -1,13 +1,13 @@
 """Which column of the reduced camera system each pose and intrinsic term has."""
 
 import numpy as np
-from scipy.sparse import csgraph
+import scipy
 
 from resfm_cli.estimators.bundle.projection import DISTORTION_TERMS, TERMS
 from resfm_cli.estimators.rigs import RigPoses
 from resfm_cli.geometry.graphs import adjacency
 from resfm_cli.scene.photo import PhotoSet
-from resfm_cli.util.arrays import Bools, Ints
+from resfm_cli.util.arrays import Bools, Floats, Ints
 
 _MIN_OBSERVATIONS_TO_CALIBRATE = 30
 _DENSE_UP_TO = 900  # Unknowns.
@@ -62,7 +62,7 @@ class Unknowns:
         self.count = int(np.count_nonzero(users))
         own = np.zeros(0, np.int64)
         if self.count > _DENSE_UP_TO:
-            own = names[csgraph.reverse_cuthill_mckee(adjacency(edges, photos))].ravel()
+            own = names[scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(edges, photos))].ravel()
             own = own[(own != HELD) & ((users[own] == 1) | (own < 6 * photos))]
             own = own[np.sort(np.unique(own, return_index=True)[1])]
         self.banded = len(own)
@@ -71,6 +71,10 @@ class Unknowns:
         self.of_photo: Ints = column[names]  # (photos, 6 or 12 + terms)
         self.of_pose: Ints = self.of_photo[:, : pose_name.shape[1]]
         self.of_camera: Ints = column[term_name]  # (cameras, TERMS)
+
+    def by_column(self, of_photo: Floats) -> Floats:
+        """The photos' values, added up where they share a column."""
+        return np.bincount(self.of_photo.ravel() + 1, of_photo.ravel(), self.count + 1)[1:]
 
 
 def _names(owner: Ints, free: Bools) -> Ints:

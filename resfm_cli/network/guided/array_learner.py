@@ -28,24 +28,38 @@ class ArrayLearner:
         self._memory = np.zeros((len(problem.image), MEMORY_CHANNELS), np.float32)
         self._kept = np.ones(len(problem.image), bool)
         self._moments, self._steps = np.zeros((2, len(self.network.parameters))), 0
+        self._descend: Callable[[], None] | None = None
 
     def look(self) -> tuple[Floats, State]:
+        self.finish_step()
         return self._pass()[0], self._state
 
     def keep_only(self, kept: Bools) -> None:
         self._kept = kept
 
     def learn(self, learning_rate: float) -> tuple[float, State]:
+        self.finish_step()
         before = self._state
         _, step, backward = self._pass()
         loss, *pulls = _loss(before, step, self._kept)
-        backward(step.weight_gradients(*pulls))
-        self._adam(learning_rate)
+
+        def descend() -> None:
+            backward(step.weight_gradients(*pulls))
+            self._adam(learning_rate)
+
+        self._descend = descend
         return loss, self._state
+
+    def finish_step(self) -> None:
+        """The weights move only when a pass will use them, which spares the last gradient."""
+        descend, self._descend = self._descend, None
+        if descend:
+            descend()
 
     def _pass(self) -> tuple[Floats, Step, Callable[[Weights], None]]:
         track = self._problem.track
-        heads, back_network = self.network.forward(np.hstack([self._evidence.at(self._state), self._memory]))
+        evidence = np.hstack([self._evidence.at(self._state), self._memory])
+        heads = self.network.forward(evidence)
         logits = heads.outlier[:, 0]
         trust, trust_slope = _bounded(heads.outlier[:, 1], TRUST)
         damping, damping_slope = _bounded(heads.point[:, 0], DAMPING)
@@ -63,7 +77,7 @@ class ArrayLearner:
             damping = np.bincount(track, along) * damping_slope
             # The labels alone shape the score, so no gradient reaches its logit.
             outlier = np.column_stack([np.zeros_like(trust), trust])
-            back_network(Heads(outlier, damping[:, None], anchor * anchor_slope))
+            self.network.backward(evidence, Heads(outlier, damping[:, None], anchor * anchor_slope))
 
         return score, step, backward
 

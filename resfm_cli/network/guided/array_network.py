@@ -5,18 +5,22 @@ Each operation returns its result and a function that carries a gradient back th
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from resfm_cli.network.guided.evidence import EVIDENCE_CHANNELS, MEMORY_CHANNELS
 from resfm_cli.network.options import Architecture
 from resfm_cli.network.problem import Problem
 from resfm_cli.network.stored_weights import StoredWeights, damaged
 from resfm_cli.util.arrays import Arrays, Floats, Ints
+from resfm_cli.util.parallel import on_spare_cores
 
 Traced = tuple[Floats, Callable[[Floats], Floats]]
+
+_ROWS_IN_A_BLOCK = 2000
 
 
 class Heads(NamedTuple):
@@ -30,15 +34,17 @@ class Grouping:
 
     def __init__(self, index: Ints, size: int) -> None:
         self._index, rows = index, len(index)
-        self._sums = sparse.csr_array((np.ones(rows, np.float32), (index, np.arange(rows))), (size, rows))
+        self.sums = scipy.sparse.csr_array(
+            (np.ones(rows, np.float32), (index, np.arange(rows))), (size, rows)
+        )
         self.counts = np.bincount(index, minlength=size).astype(np.float32)[:, None]
         self._shares = 1 / np.maximum(self.counts, 1)
 
     def means(self, features: Floats) -> Traced:
-        return (self._sums @ features) * self._shares, lambda pull: (pull * self._shares).take(self._index, 0)
+        return (self.sums @ features) * self._shares, lambda pull: (pull * self._shares).take(self._index, 0)
 
     def spread(self, features: Floats) -> Traced:
-        return features.take(self._index, 0), lambda pull: self._sums @ pull
+        return features.take(self._index, 0), lambda pull: self.sums @ pull
 
 
 def check_shapes(stored: StoredWeights) -> None:
@@ -46,42 +52,86 @@ def check_shapes(stored: StoredWeights) -> None:
         raise damaged(stored.path)
 
 
+class _Block(NamedTuple):
+    """Whole tracks, few enough for their features to stay in the processor's cache."""
+
+    rows: slice
+    tracks: slice
+    by_track: Grouping
+    image: Ints
+
+
 class ArrayNetwork:
-    """Works on its own copy of the weights. `parameters` and `gradient` hold all of them, end to end."""
+    """Works on its own copy of the weights. `parameters` and `gradient` hold all of them, end to end.
+
+    Only the photos' means join the blocks. Nothing is kept for the gradient: each block is traced again.
+    """
 
     def __init__(self, stored: StoredWeights, problem: Problem) -> None:
-        self._architecture = stored.architecture
+        self._depth, self._head_depth = stored.architecture.depth, stored.architecture.head_depth
         self._images = Grouping(problem.image, len(problem.pixel))
-        self._tracks = Grouping(problem.track, problem.track[-1] + 1)
+        self._blocks = []
+        for rows in problem.tracks.blocks(_ROWS_IN_A_BLOCK):
+            first, last = problem.track[rows][[0, -1]]
+            by_track = Grouping(problem.track[rows] - first, last + 1 - first)
+            self._blocks.append(_Block(rows, slice(first, last + 1), by_track, problem.image[rows]))
         self.parameters = np.concatenate([values.ravel() for values in stored.arrays.values()])
         self.gradient = np.zeros_like(self.parameters)
         self._weights = _views(self.parameters, stored.arrays)
         self._gradients = _views(self.gradient, stored.arrays)
 
-    def forward(self, evidence: Floats) -> tuple[Heads, Callable[[Heads], None]]:
-        """The function takes the loss's gradient at the heads, and fills in `gradient`."""
-        features, back_encoder = _chain(
-            evidence,
-            self._linear("embedding"),
-            _silu,
-            *map(self._block, range(self._architecture.depth)),
-        )
-        heads = [
-            _chain(features, *self._head("outlier_head")),
-            _chain(features, self._tracks.means, *self._head("point_head")),
-            _chain(features, self._images.means, *self._head("camera_head")),
-        ]
+    def forward(self, evidence: Floats) -> Heads:
+        features = self._encoded(evidence, self._depth)
 
-        def backward(pulls: Heads) -> None:
-            parts = [back(pull.astype(np.float32)) for (_, back), pull in zip(heads, pulls, strict=True)]
-            back_encoder(sum(parts[1:], parts[0]))
+        def heads(block: _Block) -> list[Floats]:
+            return [output for output, _ in self._heads_of(block, features[block.rows])]
 
-        return Heads(*(output.astype(np.float64) for output, _ in heads)), backward
+        outlier, point = zip(*on_spare_cores(heads, self._blocks), strict=True)
+        camera = _chain(features, self._images.means, *self._head("camera_head"))[0]
+        return Heads(*(np.vstack(each, dtype=np.float64) for each in (outlier, point, [camera])))
 
-    def _block(self, number: int) -> Callable[[Floats], Traced]:
-        own, track, image, overall = (
-            self._linear(f"encoder.{number}.{part}") for part in ("own", "track", "image", "overall")
-        )
+    def backward(self, evidence: Floats, pulls: Heads) -> None:
+        """Fills in `gradient`, from the loss's gradient at the heads."""
+        self.gradient[:] = 0
+        on_outlier, on_point, on_camera = (each.astype(np.float32) for each in pulls)
+        features = self._encoded(evidence, self._depth)
+        pull = _chain(features, self._images.means, *self._head("camera_head"))[1](on_camera)
+        for block in self._blocks:
+            (_, back_outlier), (_, back_point) = self._heads_of(block, features[block.rows])
+            pull[block.rows] += back_outlier(on_outlier[block.rows]) + back_point(on_point[block.tracks])
+        for number in reversed(range(self._depth)):
+            features = self._encoded(evidence, number)
+            of_photo, back_photo = self._photo_term(number, features)
+            for block in self._blocks:
+                before, back_layer = self._layer(number, block, features[block.rows], of_photo)
+                on_layer = self._mixed(number, before)[1](pull[block.rows])
+                pull[block.rows] += back_layer(on_layer)
+                features[block.rows] = on_layer  # They are used up, and a table of its own would be as large.
+            pull += back_photo(self._images.sums @ features)
+        for block in self._blocks:
+            self._embedded(evidence[block.rows])[1](pull[block.rows])
+
+    def _encoded(self, evidence: Floats, depth: int) -> Floats:
+        features = np.empty((len(evidence), len(self._weights["embedding.bias"])), np.float32)
+
+        def embed(block: _Block) -> None:
+            features[block.rows] = self._embedded(evidence[block.rows])[0]
+
+        def add_layer(number: int, of_photo: Floats, block: _Block) -> None:
+            own = features[block.rows]
+            own += self._mixed(number, self._layer(number, block, own, of_photo)[0])[0]
+
+        on_spare_cores(embed, self._blocks)
+        for number in range(depth):
+            on_spare_cores(partial(add_layer, number, self._photo_term(number, features)[0]), self._blocks)
+        return features
+
+    def _embedded(self, evidence: Floats) -> Traced:
+        return _chain(evidence, self._linear("embedding"), _silu)
+
+    def _photo_term(self, number: int, features: Floats) -> Traced:
+        """What a layer adds to each observation of a photo, from its mean and from the mean of all."""
+        image, overall = (self._linear(f"encoder.{number}.{part}") for part in ("image", "overall"))
         shares = self._images.counts / self._images.counts.sum()
 
         def mean_of_all(means: Floats) -> Traced:
@@ -91,16 +141,27 @@ class ArrayNetwork:
             return row.repeat(len(shares), 0), lambda pull: pull.sum(axis=0, keepdims=True)
 
         per_photo = _added(image, lambda means: _chain(means, mean_of_all, overall, to_every_photo))
-        layer = _added(
-            own,
-            lambda features: _chain(features, self._tracks.means, track, self._tracks.spread),
-            lambda features: _chain(features, self._images.means, per_photo, self._images.spread),
+        return _chain(features, self._images.means, per_photo)
+
+    def _layer(self, number: int, block: _Block, features: Floats, of_photo: Floats) -> Traced:
+        """Its gradient leaves out the way through `of_photo`."""
+        own, track = (self._linear(f"encoder.{number}.{part}") for part in ("own", "track"))
+        layer = _added(own, lambda each: _chain(each, block.by_track.means, track, block.by_track.spread))
+        total, backward = layer(features)
+        total += of_photo.take(block.image, 0)
+        return total, backward
+
+    def _mixed(self, number: int, layer: Floats) -> Traced:
+        return _chain(layer, _silu, self._linear(f"mixers.{number}"))
+
+    def _heads_of(self, block: _Block, features: Floats) -> tuple[Traced, Traced]:
+        return (
+            _chain(features, *self._head("outlier_head")),
+            _chain(features, block.by_track.means, *self._head("point_head")),
         )
-        mixer = self._linear(f"mixers.{number}")
-        return _added(lambda features: _chain(features, layer, _silu, mixer), _unchanged)
 
     def _head(self, name: str) -> list[Callable[[Floats], Traced]]:
-        linears = [self._linear(f"{name}.{2 * number}") for number in range(self._architecture.head_depth)]
+        linears = [self._linear(f"{name}.{2 * number}") for number in range(self._head_depth)]
         return [step for linear in linears for step in (linear, _relu)][:-1]
 
     def _linear(self, name: str) -> Callable[[Floats], Traced]:
@@ -108,9 +169,9 @@ class ArrayNetwork:
 
         def linear(inputs: Floats) -> Traced:
             def backward(pull: Floats) -> Floats:
-                self._gradients[f"{name}.weight"][:] = pull.T @ inputs
+                self._gradients[f"{name}.weight"] += pull.T @ inputs
                 if bias is not None:
-                    self._gradients[f"{name}.bias"][:] = pull.sum(axis=0)
+                    self._gradients[f"{name}.bias"] += pull.sum(axis=0)
                 return pull @ weight
 
             outputs = inputs @ weight.T
@@ -137,10 +198,6 @@ def _silu(inputs: Floats) -> Traced:
 def _relu(inputs: Floats) -> Traced:
     outputs = np.maximum(inputs, 0)
     return outputs, lambda pull: pull * (outputs > 0)
-
-
-def _unchanged(inputs: Floats) -> Traced:
-    return inputs, lambda pull: pull
 
 
 def _chain(values: Floats, *steps: Callable[[Floats], Traced]) -> Traced:
