@@ -1,4 +1,4 @@
-# How the shipped paper network is trained. `make train` makes the data and runs this.
+# The paper's network. `make train` makes the data and runs this; paper-stage-1.safetensors came of it.
 # The network is the paper's, and the training is fitted to a CPU. train-paper-authors.yaml has the authors'.
 data: [../runs/training-data/paper/training]
 validation: [../runs/training-data/paper/validation]

@@ -51,7 +51,7 @@ def row(name: str, flops: float) -> tuple[str, ...]:
     )
     asking = np.bincount(
         nearest_cells(first.descriptors, DEFAULT.matching.probes).ravel(), minlength=CELL_COUNT
-    )
+    )[:CELL_COUNT]
     operations = np.mean([2 * 128 * asking @ np.bincount(each.cell, minlength=CELL_COUNT) for each in others])
     searcher = Searcher(first, DEFAULT.matching)
 

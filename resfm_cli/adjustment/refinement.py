@@ -26,6 +26,7 @@ _MAX_ROUNDS = 10
 _SETTLED_FOCAL_SHARE = 0.025
 _MIN_ADJUSTED_ANGLE_DEG = 0.2  # Points nearer to infinity make the normal equations singular.
 _FINAL_OBSERVATIONS = 45_000  # Large scenes get fewer for each photo, down to an eighth.
+_MOST_OBSERVATIONS = 1_500_000  # Bounds the memory. Whole tracks bring several times as many.
 _HOLDING_OBSERVATIONS = 150
 _MAX_GROWTH_ROUNDS = 60
 
@@ -132,6 +133,7 @@ class Refinement:
         """
         most, photo_set = self._options.final_observations_per_photo, registration.photo_set
         per_photo = int(np.clip(_FINAL_OBSERVATIONS / max(registration.placed.sum(), 1), most / 8, most))
+        per_photo = min(per_photo, max(_MOST_OBSERVATIONS // len(photo_set), _HOLDING_OBSERVATIONS))
         rows = np.zeros(len(tracks), bool)
         for views, budget in ((3, per_photo), (2, min(per_photo, _HOLDING_OBSERVATIONS))):
             usable = np.flatnonzero(tracks.in_long_tracks(_adjustable(tracks, structure), views))

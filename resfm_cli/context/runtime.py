@@ -1,5 +1,6 @@
 """What a run holds while it lasts: its threads, its cache, and a clock on its stages."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -72,7 +73,8 @@ class Run:
 @contextmanager
 def single_threaded_libraries() -> Iterator[None]:
     """We run one task on each core. Pools inside the tasks would only fight over them."""
-    import scipy.linalg  # noqa: F401  Brings a BLAS of its own, which must be loaded to be limited.
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import scipy.linalg  # noqa: F401  Brings a BLAS of its own, which must be loaded to be limited.
 
     with threadpool_limits(1):
         yield

@@ -5,9 +5,11 @@ import numpy as np
 from resfm_cli.geometry.graphs import find, maximum_spanning_forest, walk
 from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.tracks import Tracks
-from resfm_cli.util.arrays import Bools, Floats, smallest_within
+from resfm_cli.util.arrays import Bools, Floats, Ints, smallest_within
+from resfm_cli.util.parallel import on_spare_cores
 
 _LONG_ENOUGH = 5  # Views; longer tracks are no better, and lie mostly in the background.
+_ROWS_IN_A_BLOCK = 30_000
 
 
 def choose_observations(
@@ -17,9 +19,8 @@ def choose_observations(
     if np.bincount(tracks.image, minlength=1).max() <= per_photo:
         return np.ones(len(tracks), bool)
     # One order of tracks for all photos, so that they mostly pick the same ones.
-    priority = (rng.exponential(size=tracks.track_count) / np.clip(tracks.lengths - 1.8, 0.1, _LONG_ENOUGH))[
-        tracks.track
-    ]
+    priority = rng.exponential(size=tracks.track_count) / np.clip(tracks.lengths - 1.8, 0.1, _LONG_ENOUGH)
+    priority = priority.astype(np.float32)[tracks.track]
     needed = smallest_within(tracks.image, priority, per_photo * 2 // 3)
     needed |= _bridges(tracks, photo_count, priority, max(per_photo // 6, 10))
     chosen = np.flatnonzero((np.bincount(tracks.track, needed) > 0)[tracks.track])
@@ -35,13 +36,17 @@ def _bridges(tracks: Tracks, photo_count: int, priority: Floats, per_link: int) 
     """
     edges, shared = shared_tracks(tracks, photo_count)
     root = int(np.bincount(tracks.image).argmax())
-    parent = walk(edges[maximum_spanning_forest(edges, shared, photo_count)], photo_count, root)[1][
-        tracks.image
-    ]
-    track = tracks.track.astype(np.int64)
-    partner = find(track * photo_count + tracks.image, np.where(parent < 0, -1, track * photo_count + parent))
-    rows = np.flatnonzero(partner >= 0)
-    rows = rows[smallest_within(tracks.image[rows], priority[rows], per_link)]
+    parent = walk(edges[maximum_spanning_forest(edges, shared, photo_count)], photo_count, root)[1]
+
+    def links(block: slice) -> Ints:
+        """Rows whose track their photo's parent sees too, and the parent's rows."""
+        image, first = tracks.image[block], tracks.track[block].astype(np.int64) * photo_count
+        partner = find(first + image, np.where(parent[image] < 0, -1, first + parent[image]))
+        rows = np.flatnonzero(partner >= 0)
+        return np.array([rows, partner[rows]]) + block.start
+
+    rows, partner = np.hstack(on_spare_cores(links, tracks.blocks(_ROWS_IN_A_BLOCK)))
+    best = smallest_within(tracks.image[rows], priority[rows], per_link)
     bridge = np.zeros(len(tracks), bool)
-    bridge[rows] = bridge[partner[rows]] = True
+    bridge[rows[best]] = bridge[partner[best]] = True
     return bridge

@@ -45,7 +45,10 @@ def refine_rotations(
         weighted = difference.T.multiply(weight)
         laplacian = weighted @ difference + 1e-9 * scipy.sparse.eye_array(len(rotation))
         step = scipy.sparse.linalg.splu(
-            laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0
+            laplacian.tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
         ).solve(weighted @ residual)
         rotation = rotation @ from_rotation_vector(step)
     return rotation

@@ -49,7 +49,8 @@ def read_tracks(path: Path) -> TrackedScene:
             folder = str(file.load("folder", "text")) if "folder" in file else ""
         require("\0" not in folder, "`folder` is not a path")
         require(np.all(tracks.image < len(photo_set)), f"`image` goes past the {len(photo_set)} photos")
-        order = np.argsort(tracks.track, kind="stable")
+        in_order = (tracks.track[1:] >= tracks.track[:-1]).all()
+        order = np.ones(len(tracks), bool) if in_order else np.argsort(tracks.track, kind="stable")
         ordered, numbers = tracks.take(order).renumbered()
         _check_one_view_each(ordered, numbers, photo_set.names)
     if outlier is not None and labelled is not None:

@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -84,6 +85,7 @@ def _extract_all(
 
     skipped = []
     for image, result in zip(missing, workers.extract(map(job, missing)), strict=True):
+        import_module("scipy.sparse.csgraph")  # For the next stages, while this thread has little to do.
         if isinstance(result, Skipped):
             copies = folder.photo_set.photos[image].copies
             skipped += [result, *(Skipped(name, result.reason, result.remedy) for name in copies)]

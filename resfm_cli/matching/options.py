@@ -19,7 +19,7 @@ class FeatureOptions:
 @dataclass(frozen=True)
 class MatchOptions:
     search: Literal["cells", "exact"] = "cells"
-    probes: Annotated[int, Range(1, 64)] = 4  # How many of the 64 cells a descriptor looks in.
+    probes: Annotated[int, Range(1, 64)] = 4  # The most of the 64 cells that a descriptor looks in.
     ratio: Annotated[float, Range(0.1, 1)] = 0.8
     max_error_px: Annotated[float, Range(0.1, 100)] = 4.0
     min_matches: Annotated[int, Range(8)] = 15

@@ -31,6 +31,13 @@ class Tracks:
 
     def take(self, rows: Bools | Ints) -> "Tracks":
         """These rows, with their track numbers as they are."""
+        if (
+            isinstance(rows, np.ndarray)
+            and rows.dtype == bool
+            and rows.shape == self.track.shape
+            and rows.all()
+        ):
+            return self
         return Tracks(self.image[rows], self.track[rows], rows_of(self.xy, rows))
 
     def in_long_tracks(self, keep: Bools, min_views: int) -> Bools:
@@ -39,15 +46,21 @@ class Tracks:
 
     def renumbered(self) -> tuple["Tracks", Ints]:
         """Tracks numbered without gaps, and the number that each had before."""
-        first = np.diff(self.track, prepend=-1) != 0
-        return Tracks(self.image, np.cumsum(first) - 1, self.xy), self.track[first]
+        first = np.ones(len(self), bool)
+        first[1:] = self.track[1:] != self.track[:-1]
+        before = self.track[first]
+        gapless = len(before) == self.track_count
+        return self if gapless else Tracks(self.image, np.cumsum(first) - 1, self.xy), before
 
     def among(self, images: Ints, photo_count: int, min_views: int = 2) -> tuple["Tracks", Ints]:
         """The tracks as these photos see them, numbered as listed, and the rows that they came from."""
         number = np.full(photo_count, -1)
         number[images] = np.arange(len(images))
-        rows = np.flatnonzero(self.in_long_tracks(number[self.image] >= 0, min_views))
-        return Tracks(number[self.image[rows]], self.track[rows], self.xy.take(rows, 0)).renumbered()[0], rows
+        rows = self.in_long_tracks((number >= 0)[self.image], min_views)
+        seen = self.take(rows).renumbered()[0]
+        if not np.array_equal(images, np.arange(photo_count)):
+            seen = Tracks(number[seen.image], seen.track, seen.xy)
+        return seen, np.flatnonzero(rows)
 
     def blocks(self, rows: int) -> list[slice]:
         """Runs of whole tracks, each with about this many rows."""

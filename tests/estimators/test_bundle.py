@@ -16,6 +16,7 @@ from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.jit.kernels import KernelError
 from resfm_cli.scene.camera import CAMERA_MODELS
 from resfm_cli.util.arrays import length
+from resfm_cli.util.parallel import spare_cores
 from tests.support.lens_scenes import (
     FOCAL_PX,
     believing,
@@ -166,7 +167,8 @@ def test_conjugate_gradients_give_the_minimum_and_the_uncertainty_of_the_factor(
     monkeypatch.setattr(camera_system, "_MOST_OPERATIONS", 0)
     monkeypatch.setattr(iterative_system, "_PHOTOS_IN_A_CLUSTER", 4)
     assert BundleProblem(start, EXACT).pattern is None
-    assert solved() == (pytest.approx(cost, rel=1e-6), pytest.approx(uncertainty, rel=0.3))
+    with spare_cores(3):
+        assert solved() == (pytest.approx(cost, rel=1e-6), pytest.approx(uncertainty, rel=0.3))
 
 
 @pytest.mark.parametrize("width", [6, 8, 11])

@@ -139,11 +139,14 @@ def test_twins_on_either_side_are_not_matched(kernel):
     assert as_set(match(twinned, single, EXACT, kernel)) == others
 
 
-def test_cells_are_listed_nearest_first():
+def test_cells_are_listed_nearest_first_and_far_ones_left_out():
     descriptors = random_descriptors(50)
     distance = ((descriptors[:, None].astype(float) - cell_centres()) ** 2).sum(axis=2)
-    chosen = np.take_along_axis(distance, nearest_cells(descriptors, 5), axis=1)
-    assert np.array_equal(chosen, np.sort(distance, axis=1)[:, :5])
+    cells, nearest = nearest_cells(descriptors, 3), np.sort(distance, axis=1)[:, :3]
+    probed, margin = cells < CELL_COUNT, nearest - nearest[:, :1]
+    assert np.array_equal(np.take_along_axis(distance, cells % CELL_COUNT, axis=1)[probed], nearest[probed])
+    assert margin[probed].max() < margin[~probed].min()
+    assert nearest_cells(descriptors, CELL_COUNT).max() < CELL_COUNT
 
 
 def test_a_cpu_without_vector_instructions_gets_blas(monkeypatch):

@@ -3,7 +3,7 @@
 A factorisation fills in on a grid of photos, and its cost grows with the square of their number.
 
 The preconditioner is two-level additive Schwarz: M⁻¹ = B⁻¹ + P·(PᵀSP)⁻¹·Pᵀ. B holds the blocks of S within
-each cluster of photos (block Jacobi). The coarse space P holds each cluster's similarity motions, and the
+small groups of photos (block Jacobi). The coarse space P holds each cluster's similarity motions, and the
 unknowns that photos share. See Toselli and Widlund, "Domain Decomposition Methods", 2005.
 """
 
@@ -15,10 +15,13 @@ import scipy
 
 from resfm_cli.geometry.poses import cross_matrix
 from resfm_cli.jit.rows import Numbers, Picked, Summed, for_each_row
-from resfm_cli.util.arrays import Floats, Ints, sum_by
+from resfm_cli.util.arrays import Floats, Ints, rank_within, sum_by
 from resfm_cli.util.parallel import on_spare_cores
 
-_PHOTOS_IN_A_CLUSTER = 12
+Solver = Callable[[Floats], Floats]
+
+_PHOTOS_IN_A_CLUSTER, _MOST_CLUSTERS, _PHOTOS_IN_A_GROUP = 12, 300, 8
+_RIDGE = 1e-8
 _MAX_ITERATIONS = 300
 _MOTIONS = 7
 
@@ -51,9 +54,7 @@ class IterativeSystem:
         self._scale = 1 / np.sqrt(total + self._diagonal - diagonal)
         cluster = self._clusters()
         self._motions = self._coarse_space(cluster)
-        self._local, self._coarse = on_spare_cores(
-            lambda matrix: _factorised(matrix()), [lambda: self._within(cluster), self._between_clusters]
-        )
+        self._local, self._coarse = self._within_groups(cluster), self._between_clusters()
 
     def solve(self, sides: Floats, tolerance: float = 1e-6) -> Floats:
         """For each column of `sides`, to this relative residual."""
@@ -92,7 +93,7 @@ class IterativeSystem:
         stiffness = np.abs(self._upper[:, centre, centre]).sum(axis=1) + 1e-30
         ends = self._first.astype(np.int32), self._second.astype(np.int32)
         lengths = scipy.sparse.csr_array((np.nan_to_num(1 / stiffness), ends), (size, size))
-        seeds = np.random.default_rng(0).permutation(size)[::_PHOTOS_IN_A_CLUSTER]
+        seeds = np.random.default_rng(0).permutation(size)[::_PHOTOS_IN_A_CLUSTER][:_MOST_CLUSTERS]
         found = scipy.sparse.csgraph.dijkstra(lengths, False, seeds, return_predecessors=True, min_only=True)
         return np.unique(found[2], return_inverse=True)[1]
 
@@ -114,24 +115,34 @@ class IterativeSystem:
             (np.append(blocks[photo, place, motion], np.ones(shared)), (rows, motions)), shape
         )
 
-    def _within(self, cluster: Ints) -> Any:
-        """B. Of the shared unknowns it holds only the diagonal."""
-        inside, own = np.flatnonzero(cluster[self._first] == cluster[self._second]), self._columns.own
-        of_photo = np.where(self._columns.of_photo < own, self._columns.of_photo, -1).astype(np.int32)
-        rows, columns = np.broadcast_arrays(
-            of_photo[self._first[inside], :, None], of_photo[self._second[inside], None]
-        )
-        kept, diagonal = (
-            (rows >= 0) & (columns >= 0),
-            np.append(self._diagonal[:own], self._scale[own:] ** -2),
-        )
-        upper = scipy.sparse.csr_array(
-            (self._upper[inside][kept], (rows[kept], columns[kept])), (len(diagonal),) * 2
-        )
-        return upper + upper.T + scipy.sparse.diags_array(diagonal)
+    def _within_groups(self, cluster: Ints) -> Solver:
+        """B⁻¹. A large cluster is cut into groups, so that all blocks have one size."""
+        of_photo, own = self._columns.of_photo, self._columns.own
+        part, seat = np.divmod(rank_within(cluster, self._columns.centres[:, 0]), _PHOTOS_IN_A_GROUP)
+        group = np.unique(cluster * len(cluster) + part, return_inverse=True)[1]
+        columns = np.full((group.max() + 1, _PHOTOS_IN_A_GROUP, of_photo.shape[1]), -1)
+        columns[group, seat] = np.where(of_photo < own, of_photo, -1)
+        inside = np.flatnonzero(group[self._first] == group[self._second])
+        first, second = self._first[inside], self._second[inside]
+        blocks = np.zeros((*columns.shape, *columns.shape[1:]))
+        blocks[group[first], seat[first], :, seat[second]] = self._upper[inside]
+        columns = columns.reshape(len(columns), -1)
+        blocks, place = blocks.reshape(*columns.shape, -1), np.arange(columns.shape[1])
+        scale, diagonal = (np.append(each, 0)[columns] for each in (self._scale, self._diagonal))
 
-    def _between_clusters(self) -> Any:
-        """PᵀSP"""
+        def invert(some: slice) -> None:
+            both = scale[some, :, None] * scale[some, None]
+            matrix = (blocks[some] + blocks[some].swapaxes(1, 2)) * both
+            matrix[:, place, place] += diagonal[some] * scale[some] ** 2 + _RIDGE
+            blocks[some] = np.linalg.inv(matrix) * both
+
+        on_spare_cores(invert, (slice(start, start + 16) for start in range(0, len(blocks), 16)))
+        return lambda x: np.bincount(
+            columns.ravel() + 1, (blocks @ np.append(x, 0)[columns, None]).ravel(), len(x) + 1
+        )[1:]
+
+    def _between_clusters(self) -> Solver:
+        """(PᵀSP)⁻¹, by LU, since rounding can leave the open world frame slightly indefinite."""
         motions, (photos, width) = self._motions, self._columns.of_photo.shape
         held = scipy.sparse.csr_array((1, motions.shape[1]))
         by_photo = scipy.sparse.vstack([motions, held], "csr")[self._columns.of_photo.ravel()].tobsr(
@@ -141,19 +152,13 @@ class IterativeSystem:
         upper = scipy.sparse.bsr_array(
             (self._upper, self._second.astype(np.int32), starts), (photos * width,) * 2
         )
-        coarse = (by_photo.T @ (upper @ by_photo)).tocsr()
-        return coarse + coarse.T + motions.T @ scipy.sparse.diags_array(self._diagonal) @ motions
+        coarse = (by_photo.T @ (upper @ by_photo)).toarray()
+        coarse += coarse.T + (motions.T @ scipy.sparse.diags_array(self._diagonal) @ motions).toarray()
+        np.fill_diagonal(coarse, coarse.diagonal() * (1 + _RIDGE) + 1e-12)
+        factor, pivots = scipy.linalg.lu_factor(coarse.T, overwrite_a=True, check_finite=False)
+        # scipy renumbers the pivots in place during a solve, which breaks another thread's.
+        return lambda x: scipy.linalg.lu_solve((factor, pivots.copy()), x, check_finite=False)
 
 
 def _both_products(block: Numbers, first: Numbers, second: Numbers) -> list[Numbers]:
     return [block @ second, first @ block]
-
-
-def _factorised(matrix: Any) -> Callable[[Floats], Floats]:
-    matrix = (matrix + scipy.sparse.diags_array(1e-8 * matrix.diagonal() + 1e-12)).tocsc()
-    try:
-        return scipy.sparse.linalg.splu(
-            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        ).solve
-    except RuntimeError as error:  # SuperLU's word for a singular matrix.
-        raise np.linalg.LinAlgError(str(error)) from error

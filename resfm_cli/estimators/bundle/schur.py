@@ -10,7 +10,6 @@ The sum has one order, so the result does not depend on threads.
 
 import numpy as np
 
-from resfm_cli.geometry.graphs import find_edges
 from resfm_cli.jit.kernel_values import Array, Value
 from resfm_cli.jit.kernels import Kernel, KernelError, Writer
 from resfm_cli.jit.rows import Numbers
@@ -20,6 +19,7 @@ from resfm_cli.util.arrays import Floats, Ints, group_indices
 from resfm_cli.util.parallel import on_spare_cores
 
 _TABLE_UP_TO_PHOTOS = 2000
+_ROWS_IN_A_BLOCK = 10_000
 _PAIRS_IN_A_PART, _MOST_PARTS = 25_000, 64
 
 
@@ -27,30 +27,38 @@ class Schur:
     def __init__(self, tracks: Tracks, photo_count: int) -> None:
         self.edges = shared_tracks(tracks, photo_count)[0]
         self.pairs = np.vstack([np.arange(photo_count)[:, None].repeat(2, axis=1), self.edges])
-        first, second = (
-            np.append(np.arange(len(tracks)), rows).astype(np.int32) for rows in tracks.row_pairs(photo_count)
-        )
-        swapped = tracks.image[first] > tracks.image[second]
-        if swapped.any():
-            first, second = np.where(swapped, second, first), np.where(swapped, first, second)
-        images = tracks.image[first], tracks.image[second]
+        keys, numbers = self.edges @ (photo_count, 1), None
         if photo_count <= _TABLE_UP_TO_PHOTOS:
-            table = np.zeros(photo_count**2, np.int32)
-            table[self.pairs @ (photo_count, 1)] = np.arange(len(self.pairs))
-            block = table[images[0] * photo_count + images[1]]
-        else:
-            block = find_edges(self.pairs, *images).astype(np.int32)
+            numbers = np.zeros(photo_count**2, np.int32)
+            numbers[keys] = np.arange(len(keys))
+
+        def terms(rows: slice) -> Ints:
+            """Each term's two observations, and its block."""
+            image, own = tracks.image[rows].astype(np.int64), np.arange(rows.start, rows.stop)
+            first, second = Tracks(
+                image, tracks.track[rows] - tracks.track[rows.start], tracks.xy[rows]
+            ).row_pairs(photo_count)
+            swapped = image[first] > image[second]
+            first, second = np.where(swapped, second, first), np.where(swapped, first, second)
+            key = image[first] * photo_count + image[second]
+            block = photo_count + (np.searchsorted(keys, key) if numbers is None else numbers[key])
+            return np.hstack([[own, own, image], [own[first], own[second], block]], dtype=np.int32)
+
+        table = np.hstack(
+            [np.zeros((3, 0), np.int32), *on_spare_cores(terms, tracks.blocks(_ROWS_IN_A_BLOCK))]
+        )
         # A part holds all blocks of some photos, so no two parts write to one block.
-        before = np.cumsum(np.bincount(images[0], minlength=photo_count))
-        part = before // max(_PAIRS_IN_A_PART, len(first) // _MOST_PARTS + 1)
-        self._parts = [(first[rows], second[rows], block[rows]) for _, rows in group_indices(part[images[0]])]
+        photo = self.pairs[:, 0].astype(np.int32)[table[2]]
+        before = np.cumsum(np.bincount(photo, minlength=photo_count))
+        part = (before // max(_PAIRS_IN_A_PART, len(photo) // _MOST_PARTS + 1)).astype(np.uint8)
+        self._parts = [table.take(members, 1) for _, members in group_indices(part[photo])]
 
     def blocks(self, by_photo: Floats, by_point: Floats) -> Floats:
         """One for each of `pairs`, from J as (rows, height, width) and Q as (rows, height, 3)."""
         height, width = by_photo.shape[1:]
         blocks = np.zeros((len(self.pairs), width, width))
 
-        def add(part: tuple[Ints, Ints, Ints]) -> None:
+        def add(part: Ints) -> None:
             try:
                 Kernel(_add_blocks, height, width)(len(part[0]), *part, by_photo, by_point, blocks)
             except KernelError:

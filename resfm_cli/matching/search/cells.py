@@ -14,6 +14,7 @@ from resfm_cli.util.shipped import shipped_file
 
 CELLS_FILE = "sift-cells.safetensors"
 CELL_COUNT = 64
+_MARGIN = 130  # Of four probes it keeps 2.8, and loses 1 in 60 of their matches on the training scenes.
 _BLOCK = 1024  # Descriptors whose products stay in the cache.
 
 
@@ -24,7 +25,10 @@ def cell_centres() -> Floats:
 
 
 def nearest_cells(descriptors: Bytes, count: int) -> Ints:
-    """(descriptors, count) cell numbers, nearest first."""
+    """(descriptors, count) cell numbers, nearest first, and CELL_COUNT for those much further than that.
+
+    A descriptor deep inside its cell seldom has its match in another.
+    """
     centres = cell_centres()
     half_squares, nearest = (centres**2).sum(axis=1) / 2, np.empty((len(descriptors), count), np.int64)
     for start in range(0, len(descriptors), _BLOCK):
@@ -32,6 +36,10 @@ def nearest_cells(descriptors: Bytes, count: int) -> Ints:
         closeness -= half_squares
         row_starts = np.arange(0, closeness.size, CELL_COUNT)
         for rank in range(count):
-            nearest[start : start + _BLOCK, rank] = best = closeness.argmax(axis=1)
+            best = closeness.argmax(axis=1)
+            reached = closeness.take(row_starts + best)
+            if not rank:
+                least = reached - _MARGIN * count**2
+            nearest[start : start + _BLOCK, rank] = np.where(reached >= least, best, CELL_COUNT)
             closeness.put(row_starts + best, -np.inf)
     return nearest

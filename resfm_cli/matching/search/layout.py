@@ -41,12 +41,13 @@ class Layout:
 
     @staticmethod
     def of(descriptors: Bytes, cells: Ints, cell_count: int, block: int) -> "Layout":
-        """`cells` is (descriptors, copies): each descriptor goes into all of its cells."""
+        """`cells` is (descriptors, copies): each descriptor goes into those of its cells that exist."""
         flat = cells.ravel().astype(np.uint8)
-        sizes = np.bincount(flat, minlength=cell_count)
+        sizes = np.bincount(flat, minlength=cell_count)[:cell_count]
         padded = -(-sizes // block) * block
         keypoint = np.full(int(padded.sum()), len(descriptors), np.int32)
-        keypoint[ranges(starts_of(padded), sizes)] = np.argsort(flat, kind="stable") // cells.shape[1]
+        order = np.argsort(flat, kind="stable")[: sizes.sum()]
+        keypoint[ranges(starts_of(padded), sizes)] = order // cells.shape[1]
         arranged = np.vstack([descriptors, np.zeros((1, 128), np.uint8)]).take(keypoint, axis=0)
         bounds = np.append(0, np.cumsum(padded)).astype(np.int32)
         return Layout(arranged, keypoint, bounds, len(descriptors))

@@ -34,11 +34,9 @@ def search_with_torch(queries: Layout, photos: Sequence[Held]) -> list[Nearest]:
     """One photo's queries in each of `photos`."""
     if not (queries.count and any(len(each.bias) for each in photos)):
         return [Nearest.none(queries.count) for _ in photos]
-    # Every query has a slot in each of its cells, and the padding sorts last.
-    copies = np.argsort(queries.keypoint, kind="stable")[: (queries.keypoint < queries.count).sum()]
     device = photos[0].bias.device
     sources = torch.tensor(queries.descriptors, device=device).float()
-    slots = torch.tensor(copies.reshape(queries.count, -1), device=device)
+    slots = torch.tensor(_slots_of(queries), device=device)
     # A query's results take under an eighth of the memory of a stored descriptor.
     size = max(_MOST_SLOTS // max(len(sources) // 8, *(len(each.bias) for each in photos)), 1)
     found = [
@@ -50,10 +48,19 @@ def search_with_torch(queries: Layout, photos: Sequence[Held]) -> list[Nearest]:
     return [Nearest(*each) for each in results]
 
 
+def _slots_of(queries: Layout) -> Ints:
+    """A row for each query: its slot in each of its cells, and then one past the last slot."""
+    counts = np.bincount(queries.keypoint)[: queries.count]
+    slots = np.full((queries.count, counts.max()), len(queries.keypoint))
+    in_order = np.argsort(queries.keypoint, kind="stable")  # The padding sorts last.
+    slots[np.arange(counts.max()) < counts[:, None]] = in_order[: counts.sum()]
+    return slots
+
+
 def _search_cells(sources: Tensor, bounds: Ints, photos: Sequence[Held]) -> tuple[Tensor, Tensor, Tensor]:
-    """The best score, the second and the best's slot, each of shape (photos, slots of the queries)."""
+    """The best score, the second and the best's slot, each of shape (photos, the queries' slots + 1)."""
     targets, bias, slot_of_column, widths = _side_by_side(photos)
-    best, second = sources.new_full((2, len(photos), len(sources)), NO_SCORE)
+    best, second = sources.new_full((2, len(photos), len(sources) + 1), NO_SCORE)
     place = torch.zeros_like(best, dtype=torch.int64)
     first_column = starts_of(widths)
     for cell in np.flatnonzero(widths):

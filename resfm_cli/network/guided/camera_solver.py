@@ -3,18 +3,14 @@
 By Cholesky when it is small, and else by preconditioned conjugate gradients (PCG).
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy
 
-from resfm_cli.estimators.bundle.iterative_system import Columns, IterativeSystem
+from resfm_cli.estimators.bundle.iterative_system import Columns, IterativeSystem, Solver
 from resfm_cli.util.arrays import Floats, Ints
 
-Solver = Callable[[Floats], Floats]
-
 _DENSE_UP_TO_PHOTOS = 300
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-4
 
 
 def camera_solver(pairs: Ints, blocks: Floats, centres: Floats) -> Solver:
