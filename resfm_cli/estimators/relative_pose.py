@@ -1,5 +1,6 @@
 """The relative poses of pairs of photos."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,11 +39,18 @@ def fit_relative_pose(
 
 
 def fit_relative_poses(
-    photo_set: PhotoSet, matches: Matches, max_error_px: float, starts: Floats | None = None, seed: int = 0
+    photo_set: PhotoSet,
+    matches: Matches,
+    max_error_px: float,
+    starts: Floats | None = None,
+    seed: int = 0,
+    *,
+    thorough: bool = True,
 ) -> list[RelativePose]:
     """Solves r₂ᵀ·[t]×·R·r₁ = 0 for bearings r: Nistér's five-point method (2004) in LO-RANSAC.
 
-    With rotations as `starts`, those are refined instead, which is several times faster.
+    With rotations as `starts`, those are refined instead, which is several times faster. `thorough` takes
+    three times the trials that the inliers call for, which matters when the lens is wrong.
     """
     edges, counts = matches.edges, matches.counts
     pair = np.arange(len(edges)).repeat(counts)
@@ -64,7 +72,7 @@ def fit_relative_poses(
     if starts is None:
         rotation, baseline = np.tile(np.eye(3), (len(edges), 1, 1)), np.zeros((len(edges), 3))
         for index in np.flatnonzero(solved).tolist():
-            solve = pose_from_rays if all_round[index] else _pose_from_planes
+            solve = pose_from_rays if all_round[index] else partial(_pose_from_planes, thorough=thorough)
             found = solve(here[index, used[index]], there[index, used[index]], tight[index], seed)
             solved[index] = found is not None and np.isfinite(found[0] @ found[1]).all()
             if found is not None and solved[index]:
@@ -103,12 +111,12 @@ def _failed(count: int) -> RelativePose:
     return RelativePose(np.eye(3), np.zeros(3), np.full(count, np.inf), 0.0)
 
 
-def _pose_from_planes(first: Floats, second: Floats, max_error: float, seed: int) -> tuple[Floats, Floats]:
+def _pose_from_planes(
+    first: Floats, second: Floats, max_error: float, seed: int, thorough: bool
+) -> tuple[Floats, Floats]:
     arguments = [rays[:, :2] / rays[:, 2:] for rays in (first, second)]
     ransac = {"max_epipolar_error": max_error, "min_iterations": 15, "max_iterations": 300, "seed": seed}
-    ransac["dyn_num_trials_mult"] = (
-        1.0  # PoseLib would take three times the trials that the inliers call for.
-    )
+    ransac["dyn_num_trials_mult"] = 3.0 if thorough else 1.0
     refinement = {"loss_scale": max_error / 2, "max_iterations": 10}
     pose, _ = poselib.estimate_relative_pose(*arguments, _UNIT_CAMERA, _UNIT_CAMERA, ransac, refinement)
     return pose.R, pose.t

@@ -10,6 +10,7 @@ import numpy as np
 
 from resfm_cli.adjustment.registration import Registration
 from resfm_cli.context.options import Options
+from resfm_cli.estimators.bundle.covariance import Uncertainty
 from resfm_cli.estimators.relative_pose import fit_relative_pose
 from resfm_cli.geometry.poses import angle_deg
 from resfm_cli.mapper.global_mapper import GlobalMapper
@@ -24,6 +25,7 @@ from resfm_cli.verdict.agreement import agree
 from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 from resfm_cli.verdict.links import firm_parts
 from resfm_cli.verdict.support_score import three_view_support
+from resfm_cli.verdict.uncertainty import uncertain_poses
 
 _MAX_TURN_DEG, _MAX_ERROR_PX, _MIN_FITTING = 6.0, 3.0, 0.7
 _GUIDED_GROWTH = 3
@@ -140,7 +142,17 @@ def better_mapping(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: Glo
     grew = not old.solutions or len(best.images) > len(old.solutions[0].images)
     if grew and best.judgement.verdict == "good" and best.judgement.explained_share < _UNDISPUTED:
         best = replace(best, judgement=with_finding(best.judgement, Finding("doubtful", _DISPUTED)))
-    return replace(new, solutions=[best, *others])
+    return replace(new, solutions=[_less_sure(each) for each in (best, *others)])
+
+
+def _less_sure(solution: Solution) -> Solution:
+    """Guided matches were chosen to fit their neighbours, so their number overstates what they know."""
+    judgement = solution.judgement
+    if judgement.uncertainty is None:
+        return solution
+    wider = Uncertainty(*(np.sqrt(_GUIDED_GROWTH) * each for each in judgement.uncertainty))
+    finding = uncertain_poses(wider) if judgement.verdict == "good" else None
+    return replace(solution, judgement=with_finding(replace(judgement, uncertainty=wider), finding))
 
 
 def outranks(later: Mapping, earlier: Mapping) -> bool:

@@ -21,6 +21,7 @@ from resfm_cli.util.progress import SILENT, Progress
 _UNCALIBRATED_SLACK = 2.5
 _SKELETON_PAIRS_PER_PHOTO = 3
 _NEARLY_AS_MANY = 0.9
+_THOROUGH_UP_TO = 4000  # Pairs. Beyond them RANSAC would be half of the mapper's time.
 _SEARCHES_IN_A_TASK, _REFINEMENTS_IN_A_TASK = 12, 48
 _MANY_TASKS = 64  # Beyond this they grow, to four times their size.
 
@@ -43,6 +44,7 @@ class _Fitter:
     slack: float
     parallel_map: ParallelMap
     seed: int
+    thorough: bool
 
     def fit(self, pairs: Ints, rotation: Floats | None = None) -> dict[int, _Link]:
         """By RANSAC, or from the photos' averaged `rotation`."""
@@ -52,7 +54,9 @@ class _Fitter:
             block = Matches(self.matches.keypoints, [self.matches.pairs[index] for index in indices])
             first, second = edges[indices].T
             starts = None if rotation is None else rotation[second] @ transposed(rotation[first])
-            poses = fit_relative_poses(self.photo_set, block, limit_px, starts, self.seed)
+            poses = fit_relative_poses(
+                self.photo_set, block, limit_px, starts, self.seed, thorough=self.thorough
+            )
             return [
                 _Link(
                     pair.keeping(pose.errors_px < limit_px * self.slack),
@@ -91,8 +95,8 @@ def build_view_graph(
     progress: Progress = SILENT,
 ) -> ViewGraph:
     slack = 1.0 if all(camera.fixed for camera in photo_set.cameras) else _UNCALIBRATED_SLACK
-    fitter = _Fitter(photo_set, matches, options, slack, parallel_map, seed)
     chosen = choose_pairs(matches.edges, matches.counts, len(photo_set), options.pairs_per_photo)
+    fitter = _Fitter(photo_set, matches, options, slack, parallel_map, seed, len(chosen) <= _THOROUGH_UP_TO)
     progress.start("view graph", len(chosen))
     links = _links(fitter, chosen, progress)
     pairs, edges, relative, strength = fitter.graph(links)
@@ -129,7 +133,7 @@ def _links(fitter: _Fitter, chosen: Ints, progress: Progress) -> dict[int, _Link
     if len(rest) and len(pairs):
         # Verified matches nearly all fit. Those of a tracks file may not, however right the pose.
         low, high = np.quantile(strength / counts[pairs], (0.1, 0.75))
-        enough = max(_NEARLY_AS_MANY * low, 0.6 * high) * counts
+        enough = _NEARLY_AS_MANY * (high if fitter.thorough else max(low, high * 2 / 3)) * counts
         refined = fitter.fit(rest, average_rotations(edges, relative, strength, size))
         links |= {index: link for index, link in refined.items() if link.strength >= enough[index]}
     links |= fitter.fit(np.setdiff1d(rest, list(links)))
