@@ -1,6 +1,6 @@
 """Graphs whose nodes are photos. Edges are (edges, 2) arrays without repeats."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,21 @@ def maximum_spanning_forest(edges: Ints, strength: Floats, size: int) -> Ints:
 def walk(edges: Ints, size: int, root: int) -> tuple[Ints, Ints]:
     """The nodes that `root` reaches, nearest first, and every node's parent."""
     return scipy.sparse.csgraph.breadth_first_order(adjacency(edges, size), root, directed=False)
+
+
+def cut_vertices(edges: Ints, size: int, root: int) -> Iterator[tuple[int, Ints]]:
+    """Each node through which alone `root` reaches some others, and those (Hopcroft and Tarjan, 1973)."""
+    both_ways = np.vstack([edges, edges[:, ::-1]])
+    order, parent = scipy.sparse.csgraph.depth_first_order(adjacency(both_ways, size), root)
+    place, below = np.zeros(size, np.int64), np.ones(size, np.int64)
+    place[order] = np.arange(len(order))
+    earliest = place.copy()  # That a node's branch has an edge to.
+    np.minimum.at(earliest, both_ways[:, 0], place[both_ways[:, 1]])
+    for node in order[:0:-1].tolist():
+        above = int(parent[node])
+        earliest[above], below[above] = min(earliest[above], earliest[node]), below[above] + below[node]
+        if earliest[node] >= place[above] and below[node] < len(order) - 1:
+            yield above, order[place[node] : place[node] + below[node]]
 
 
 def find_edges(edges: Ints, first: Ints, second: Ints) -> Ints:

@@ -20,6 +20,7 @@ from resfm_cli.scene.tracks import Tracks
 from resfm_cli.synthetic.scenes import LAYOUTS
 from resfm_cli.util.arrays import rank_within
 from resfm_cli.util.progress import SILENT
+from tests.support.lens_scenes import hinged
 from tests.support.stage_scenes import extent, generated, perturbed, seen_through, with_focals, worst_errors
 
 pytestmark = pytest.mark.usefixtures("one_blas_thread")
@@ -245,3 +246,10 @@ def test_plain_adjustment_removes_nothing_and_is_bent_by_outliers():
     )
     assert len(plain.observations) > 0.97 * len(scene.tracks)
     assert worst_errors(plain.poses, truth.poses)[0] > 3 * worst_errors(robust.poses, truth.poses)[0]
+
+
+@pytest.mark.parametrize(("across", "held"), [(0, 7), (2, 7), (3, 10)])
+def test_photos_beyond_a_hinge_need_a_few_points_across_it(across, held):
+    model = hinged(across)
+    rigid = rigid_photos(Registration(model.photo_set, model.poses, EVERY), model.observations, 15)
+    assert np.flatnonzero(rigid).tolist() == list(range(held))

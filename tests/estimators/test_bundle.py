@@ -20,6 +20,7 @@ from resfm_cli.util.parallel import spare_cores
 from tests.support.lens_scenes import (
     FOCAL_PX,
     believing,
+    hinged,
     keeping,
     lens,
     observe,
@@ -288,3 +289,8 @@ def test_a_photo_without_observations_is_unbounded_and_the_others_do_not_feel_it
     found, whole = (np.array(pose_uncertainty(each, BundleOptions())) for each in (model, truth))
     assert np.isinf(found[[0, 1, 3], 4]).all()
     assert np.delete(found / whole, 4, axis=1) == pytest.approx(1.1, abs=0.4)
+
+
+def test_many_precise_points_on_either_side_of_a_hinge_do_not_fix_its_scale():
+    loose, tied = (pose_uncertainty(hinged(across), BundleOptions(noise_px=0.02)) for across in (0, 50))
+    assert np.median(tied.position) < 1e-3 and np.median(loose.position) > 0.05

@@ -23,3 +23,10 @@ def test_edges_are_found_in_either_direction():
     first, second = np.array([(1, 0), (49_999, 40_000), (0, 2), (49_999, 49_999)], np.int32).T
     assert graphs.find_edges(edges, first, second).tolist() == [1, 0, -1, -1]
     assert graphs.find_edges(edges[:0], first, second).tolist() == [-1] * 4
+
+
+def test_cut_vertices_are_those_whose_removal_cuts_nodes_off():
+    edges = np.array([(0, 1), (1, 2), (0, 2), (2, 3), (3, 4), (2, 4), (4, 5), (6, 7)])
+    found = {node: sorted(branch.tolist()) for node, branch in graphs.cut_vertices(edges, 8, 0)}
+    assert found == {2: [3, 4, 5], 4: [5]}
+    assert {node for node, _ in graphs.cut_vertices(edges, 8, 2)} == {2, 4}

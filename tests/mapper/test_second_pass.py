@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from resfm_cli.context.options import Options
+from resfm_cli.estimators.bundle.covariance import Uncertainty
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.second_pass import better_mapping, weak_parts, with_admitted
@@ -112,3 +113,13 @@ def test_a_doubtful_model_of_far_more_photos_wins_if_it_bears_the_good_one_out()
 def test_a_model_of_photos_that_the_first_pass_never_matched_does_not_win():
     first_pass = scene(lambda pair: pair.second < 4)
     assert better_mapping(mapping(range(4, 10)), mapping(range(4)), first_pass, MAPPER) is None
+
+
+@pytest.mark.parametrize(("share", "verdict"), [(0.005, "good"), (0.015, "doubtful")])
+def test_guided_matches_lift_a_doubt_only_by_a_margin(share, verdict):
+    (new,) = mapping().solutions
+    sure = replace(new.judgement, uncertainty=Uncertainty(*np.full((4, 10), share)))
+    generous = replace(mapping(), solutions=[replace(new, judgement=sure)])
+    assert (
+        said(better_mapping(generous, mapping(range(10), "uncertain_poses"), scene(), MAPPER))[0] == verdict
+    )

@@ -86,3 +86,12 @@ def tagged(model, enu):
         replace(photo, gps=tuple(fix)) for photo, fix in zip(model.photo_set.photos, fixes, strict=True)
     )
     return replace(model, photo_set=PhotoSet(tuple(photos), model.photo_set.cameras))
+
+
+def hinged(across=0):
+    """Photos 7 to 9 share points with photo 6, and only `across` of them with the photos before it."""
+    model = observe(lens(), per_photo=400, views=10)
+    seen = model.observations
+    before, beyond = (np.bincount(seen.track, side) > 0 for side in (seen.image < 6, seen.image > 6))
+    whole = np.isin(seen.track, np.flatnonzero(before & beyond)[:across])
+    return keeping(model, whole | np.where(seen.track % 3 == 0, seen.image >= 6, seen.image <= 6))

@@ -54,7 +54,7 @@ class Pattern:
         halved[: self._photos] /= 2  # Both triangles of these fall on the lower one.
         stored = np.bincount(self._place, halved.ravel(), self._size + 1)
         total = 2 * stored[self._diagonal] + diagonal
-        stored[self._diagonal] = total * (1 + damping) + 1e-12 * np.median(total) + 1e-30
+        stored[self._diagonal] = total * (1 + damping) + 1e-15 * np.median(total) + 1e-30
         band = stored[: self._band_size].reshape(-1, self._width).T
         border = stored[self._band_size : self._size].reshape(-1, self._count)
         coupling, corner = border[:, : self._banded].T, border[:, self._banded :]

@@ -1,5 +1,6 @@
 """What the normal equations at a model say: how sure its parameters are, and what freeing more would gain."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from resfm_cli.scene.model import Model
 from resfm_cli.util.arrays import Floats, Ints, length
 
 _GAUGE_DAMPING = 1e-10  # Just enough to factorise a system that leaves the world frame open.
+_LEAST_DAMPING = 1e-13  # Damping holds an open scale too, so sampling takes the least that rounding allows.
 _SAMPLES, _SOLVED_SAMPLES = 64, 12  # Without a factor, each sample takes a solve.
 
 
@@ -122,13 +124,13 @@ def _posterior_samples(problem: BundleProblem) -> Floats | None:
     """By column, and a last row of zeros for what is held. None when the equations have no solution."""
     if not problem.unknowns.count:
         return np.zeros((1, _SAMPLES)) if problem.unknowns.determined.any() else None
-    equations, rng = (
-        NormalEquations(Residuals(problem, problem.start), _GAUGE_DAMPING),
-        np.random.default_rng(0),
-    )
-    try:
-        system = equations.factorised()
-    except np.linalg.LinAlgError:
+    residuals, rng = Residuals(problem, problem.start), np.random.default_rng(0)
+    for damping in (_LEAST_DAMPING, 1e-12, _GAUGE_DAMPING):
+        with suppress(np.linalg.LinAlgError):
+            equations = NormalEquations(residuals, damping)
+            system = equations.factorised()
+            break
+    else:
         return None
     if isinstance(system, Factor):
         samples = system.correlated(rng.normal(size=(problem.unknowns.count, _SAMPLES)))

@@ -42,7 +42,7 @@ def point_terms(by_point: Numbers, error: Numbers) -> list[Numbers]:
 def point_factor(products: Numbers, gradient: Numbers, damping: Numbers) -> list[Numbers]:
     """L⁻¹, and Qᵀe."""
     xx, yx, yy, zx, zy, zz = products
-    floor = (damping + 1e-12) * (xx + yy + zz) / 3 + 1e-30
+    floor = (damping + 1e-15) * (xx + yy + zz) / 3 + 1e-30
     a = 1 / (xx + floor).sqrt()
     yx, zx = yx * a, zx * a
     b = 1 / ((yy - yx * yx).max(0) + floor).sqrt()
