@@ -4,14 +4,12 @@ import numpy as np
 
 from resfm_cli.adjustment.registration import Registration
 from resfm_cli.estimators.triangulation import Triangulation
-from resfm_cli.geometry.graphs import connected_components, cut_vertices
+from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.geometry.poses import cross_matrix
 from resfm_cli.scene.camera import Camera
-from resfm_cli.scene.covisibility import photo_links, shared_tracks
-from resfm_cli.scene.known_poses import has_known_poses
-from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.scene.covisibility import hinges, photo_links, shared_tracks
 from resfm_cli.scene.tracks import Tracks
-from resfm_cli.util.arrays import Bools, Floats, Ints, group_indices, length, unit
+from resfm_cli.util.arrays import Bools, Floats, group_indices, length, unit
 
 _MIN_SHARED_POINTS = 6
 _MIN_POINTS_ACROSS = 3  # With fewer, a wrong match cannot be outvoted.
@@ -32,8 +30,10 @@ def rigid_photos(registration: Registration, inliers: Tracks, min_observations: 
         inliers.take(inliers.in_long_tracks(enough[inliers.image], 3)), registration.photo_set
     )
     rigid = enough & (connected_components(edges[shared >= _MIN_SHARED_POINTS], size) == 0)
-    if not _scale_is_given(registration.photo_set):
-        rigid = _without_hinged(inliers, rigid, edges[shared >= _MIN_SHARED_POINTS])
+    for hinge in hinges(
+        inliers, registration.photo_set, edges[(shared >= _MIN_SHARED_POINTS) & rigid[edges[:, 0]]]
+    ):
+        rigid &= ~hinge.beyond | (hinge.points_across >= _MIN_POINTS_ACROSS)
     if (rigid == enough).all():
         return rigid
     edges, shared = shared_tracks(inliers, size)
@@ -51,23 +51,6 @@ def rigid_photos(registration: Registration, inliers: Tracks, min_observations: 
         if not forked:
             return rigid
         rigid[forked] = True
-
-
-def _scale_is_given(photo_set: PhotoSet) -> bool:
-    return photo_set.has_rig or all(photo.gps for photo in photo_set.photos) or has_known_poses(photo_set)
-
-
-def _without_hinged(inliers: Tracks, linked: Bools, edges: Ints) -> Bools:
-    """Where two sides have one photo in common and hardly a point, either could have any scale."""
-    rigid, root = linked.copy(), int(linked.argmax())
-    for hinge, branch in cut_vertices(edges[linked[edges[:, 0]]], len(linked), root):
-        sides = np.isin(np.arange(len(linked)), branch) == [[True], [False]]
-        sides &= rigid
-        sides[:, hinge] = False
-        seen_from = (np.bincount(inliers.track, side[inliers.image]) > 0 for side in sides)
-        if np.count_nonzero(np.logical_and(*seen_from)) < _MIN_POINTS_ACROSS:
-            rigid &= ~min(sides, key=np.count_nonzero)
-    return rigid
 
 
 def uncertain_photos(registration: Registration, inliers: Tracks, points: Floats) -> Bools:

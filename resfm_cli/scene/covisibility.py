@@ -1,11 +1,16 @@
 """The covisibility graph: which photos see the same tracks."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
+from resfm_cli.geometry.graphs import cut_vertices
+from resfm_cli.scene.known_poses import has_known_poses
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
-from resfm_cli.util.arrays import Ints
+from resfm_cli.util.arrays import Bools, Ints
 
 
 def shared_tracks(tracks: Tracks, size: int) -> tuple[Ints, Ints]:
@@ -29,3 +34,24 @@ def photo_links(tracks: Tracks, photo_set: PhotoSet) -> tuple[Ints, Ints]:
     firm = photo_set.rig_edges
     edges, first = np.unique(np.vstack([firm, edges]), axis=0, return_index=True)
     return edges, np.append(np.full(len(firm), max(len(tracks), 1000)), shared)[first]
+
+
+class Hinge(NamedTuple):
+    """The only photo that links two sides. Nothing but the points that both sides see passes the scale on."""
+
+    image: int
+    beyond: Bools  # The smaller side.
+    points_across: int
+
+
+def hinges(tracks: Tracks, photo_set: PhotoSet, edges: Ints) -> Iterator[Hinge]:
+    """Of the graph of these edges. None where a rig, known poses or GPS give the scale."""
+    given = photo_set.has_rig or has_known_poses(photo_set) or all(photo.gps for photo in photo_set.photos)
+    if given or not len(edges):
+        return
+    images = np.arange(len(photo_set))
+    for image, branch in cut_vertices(edges, len(images), int(np.bincount(edges.ravel()).argmax())):
+        inside = np.isin(images, branch)
+        sides = inside, ~inside & np.isin(images, edges) & (images != image)
+        seen_from = (np.bincount(tracks.track, side[tracks.image]) > 0 for side in sides)
+        yield Hinge(image, min(sides, key=np.count_nonzero), int(np.logical_and(*seen_from).sum()))

@@ -49,9 +49,10 @@ def judge(model: Model, matches: Matches) -> Judgement:
         or pairs.strain(model, matches, errors_px),
         look_alikes.look_alikes(model, matches, ~contradicted) or conflicts.conflicting_structure(model),
         pairs.scale_jumps(model, matches, tree[~contradicted[tree]]),
-        links.weak_link(model),
+        links.weak_link(model) or links.weak_hinge(model),
         links.parallax(model)
         or uncertainty.uncertain_poses(spread)
+        or uncertainty.open_zoom(model, spread)
         or tags.runaway_focal(model, spread)
         or flat_scenes.flat_scene(model, spread),
         residuals.residual_pattern(model, *pattern_px),

@@ -4,13 +4,14 @@ import numpy as np
 
 from resfm_cli.estimators.triangulation import ray_spread_deg
 from resfm_cli.geometry.graphs import connected_components, maximum_spanning_forest
-from resfm_cli.scene.covisibility import photo_links
+from resfm_cli.scene.covisibility import hinges, photo_links
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Ints
 
 WEAK_LINK_POINTS, _THIN_LINK_POINTS = 20, 40
+_SCALE_POINTS = 6
 _DOUBTFUL_ANGLE_DEG = 1.5
 MORE_PHOTOS = "Add photos that overlap both sides, and reconstruct again."
 
@@ -43,6 +44,17 @@ def weak_link(model: Model) -> Finding | None:
             message = (
                 f"Only {crossing} points tie {smaller.sum()} photos to the rest, near {first} and {second}."
             )
+            return Finding("doubtful", Reason("weak_link", message, MORE_PHOTOS))
+    return None
+
+
+def weak_hinge(model: Model) -> Finding | None:
+    tracks = model.observations
+    edges, shared = photo_links(tracks.take(tracks.lengths[tracks.track] >= 3), model.photo_set)
+    for image, beyond, across in hinges(tracks, model.photo_set, edges[shared >= _SCALE_POINTS]):
+        if across < _SCALE_POINTS and beyond.sum() >= max(2, len(beyond) // 20):
+            name = model.photo_set.names[image]
+            message = f"Only {across} points pass the scale on to the {beyond.sum()} photos beyond {name}."
             return Finding("doubtful", Reason("weak_link", message, MORE_PHOTOS))
     return None
 

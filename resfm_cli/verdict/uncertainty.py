@@ -14,7 +14,7 @@ from resfm_cli.scene.tracks import Tracks
 _OBSERVATIONS_PER_PHOTO = 200
 _NOISE_PER_MEDIAN_ERROR = 2.0
 _DOUBTFUL_DEG, _DOUBTFUL_SHARE = 1.0, 0.02
-_OPEN_FOCAL = 0.03
+_OPEN_FOCAL, _OPEN_ZOOM = 0.03, 0.08
 OPEN_LENS_REMEDY = "Add photos from other heights and angles, or give --intrinsics or --focal."
 
 
@@ -57,3 +57,12 @@ def uncertain_poses(uncertainty: Uncertainty) -> Finding | None:
         "doubtful",
         Reason("uncertain_poses", message, "Add photos in between, with wider steps and texture in view."),
     )
+
+
+def open_zoom(model: Model, uncertainty: Uncertainty) -> Finding | None:
+    """Moving straight ahead, a zoom and the steps trade against each other, and warp the scene as they do."""
+    share = float(np.median(uncertainty.focal))
+    if len(np.unique(model.photo_set.lens_index)) < 2 or share < _OPEN_ZOOM:
+        return None
+    message = f"The focal length changes between photos, which leave it uncertain by {min(share, 1):.0%}."
+    return Finding("doubtful", Reason("uncertain_lens", message, OPEN_LENS_REMEDY))

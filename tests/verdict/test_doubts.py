@@ -12,7 +12,18 @@ from resfm_cli.scene.matches import Matches
 from resfm_cli.verdict.agreement import agree, disagreement
 from resfm_cli.verdict.judgement import judge
 from resfm_cli.verdict.support_score import three_view_support
-from tests.support.lens_scenes import believing, keeping, lens, observe, shifted, survey, tagged, wander
+from tests.support.lens_scenes import (
+    believing,
+    hinged,
+    keeping,
+    lens,
+    observe,
+    photos_with,
+    shifted,
+    survey,
+    tagged,
+    wander,
+)
 from tests.support.output_scenes import looking, ring
 from tests.support.stage_scenes import all_matches, perturbed
 
@@ -139,3 +150,15 @@ def test_a_degenerate_model_is_not_good(trouble):
         "NaN": replace(truth, points=truth.points * np.nan),
     }[trouble]
     assert judge(model, all_matches(truth)).verdict != "good"
+
+
+@pytest.mark.parametrize(("across", "weak"), [(4, True), (30, False)])
+def test_a_scale_that_a_few_points_pass_across_one_photo_is_doubted(across, weak):
+    assert ("weak_link" in codes(hinged(across))) == weak
+
+
+def test_a_zoom_is_doubted_while_moving_straight_ahead_and_not_while_turning():
+    zooming = photos_with([lens(focal=900), lens(focal=1100)], np.arange(10) // 5)
+    ahead = looking(np.outer(np.arange(10), (0, 0.2, 0)), (0, 1, 0))
+    assert codes(observe(zooming, ahead, per_photo=150)) == ["uncertain_lens"]
+    assert codes(observe(zooming)) == []

@@ -148,7 +148,7 @@ def test_a_change_of_scale_that_every_pair_fits_is_found():
     (moved, hinge), matches = halves(truth), all_matches(truth)
     pairs = [pair for pair in matches.pairs if moved[pair.first] == moved[pair.second] or hinge in pair[:2]]
     judgement = judge(BREAKS["two scales"](truth), Matches(matches.keypoints, pairs))
-    assert codes(judgement) == {"scale_jump", "uncertain_poses"}
+    assert codes(judgement) == {"scale_jump", "uncertain_poses", "weak_link"}
     assert truth.photo_set.names[hinge] in judgement.reasons[0].message
 
 
