@@ -21,7 +21,7 @@ from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.tracking.chaining import chain_tracks
 from resfm_cli.util.arrays import Ints
-from resfm_cli.verdict.agreement import agree
+from resfm_cli.verdict.agreement import agree, disagreement
 from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 from resfm_cli.verdict.links import firm_parts
 from resfm_cli.verdict.support_score import three_view_support
@@ -142,6 +142,10 @@ def better_mapping(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: Glo
     grew = not old.solutions or len(best.images) > len(old.solutions[0].images)
     if grew and best.judgement.verdict == "good" and best.judgement.explained_share < _UNDISPUTED:
         best = replace(best, judgement=with_finding(best.judgement, Finding("doubtful", _DISPUTED)))
+    if not grew and any(reason.code == "weak_link" for reason in old.solutions[0].judgement.reasons):
+        # Across a weak link, guided matches can spread from the wrong one of two windows.
+        finding = disagreement(best.model, [old.solutions[0].model])
+        best = replace(best, judgement=with_finding(best.judgement, finding))
     return replace(new, solutions=[_less_sure(each) for each in (best, *others)])
 
 

@@ -123,3 +123,9 @@ def test_guided_matches_lift_a_doubt_only_by_a_margin(share, verdict):
     assert (
         said(better_mapping(generous, mapping(range(10), "uncertain_poses"), scene(), MAPPER))[0] == verdict
     )
+
+
+@pytest.mark.parametrize(("moved", "reasons"), [(0, []), (1, ["solutions_disagree"])])
+def test_a_weak_link_is_mended_only_if_the_photos_stay_where_they_were(moved, reasons):
+    weak = mapping(range(10), "weak_link", poses=perturbed(truth().poses, 0, moved))
+    assert said(better_mapping(mapping(), weak, scene(), MAPPER))[1] == reasons
