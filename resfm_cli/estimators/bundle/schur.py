@@ -27,7 +27,7 @@ class Schur:
     def __init__(self, tracks: Tracks, photo_count: int) -> None:
         self.edges = shared_tracks(tracks, photo_count)[0]
         self.pairs = np.vstack([np.arange(photo_count)[:, None].repeat(2, axis=1), self.edges])
-        keys, numbers = self.edges @ (photo_count, 1), None
+        keys, numbers = self.edges[:, 0] * photo_count + self.edges[:, 1], None
         if photo_count <= _TABLE_UP_TO_PHOTOS:
             numbers = np.zeros(photo_count**2, np.int32)
             numbers[keys] = np.arange(len(keys))
