@@ -30,7 +30,9 @@ def truth(town):
 
 
 def scale_of(out, truth):
-    return Similarity.fit(truth.poses.centres, read_model(out).poses.centres).scale
+    """Within the scene, since photos this small leave the cameras' distance a per cent open."""
+    found = meeting_points(read_model(out), marks_of(truth, 0.7 * POINTS, noise_px=0), len(POINTS))
+    return Similarity.fit(0.7 * POINTS, found).scale
 
 
 def test_control_points_set_the_frame_and_exports_keep_it(resfm, town, truth, finished_out, tmp_path):
@@ -40,9 +42,7 @@ def test_control_points_set_the_frame_and_exports_keep_it(resfm, town, truth, fi
     done = resfm("reconstruct", town / "images", finished_out, "--control", control, "--strict")
     assert done.code == 0 and "metres, from the control points" in done.stderr
     assert f"P1 in {truth.photo_set.names[marks.image[7]]} (line 9) looks misplaced" in done.stderr
-    # Within the scene, since photos this small leave the cameras' distance a per cent open.
-    found = meeting_points(read_model(finished_out), marks_of(truth, 0.7 * POINTS, noise_px=0), len(POINTS))
-    assert Similarity.fit(0.7 * POINTS, found).scale == pytest.approx(1, abs=0.005)
+    assert scale_of(finished_out, truth) == pytest.approx(1, abs=0.005)
 
     done = resfm("export", finished_out, "splat", "--format", "splat")
     origin = json.loads((tmp_path / "splat" / "frame.json").read_text())["origin"]
@@ -93,8 +93,7 @@ def test_a_marker_sets_the_scale(photos, truth, tmp_path):
         cv2.imwrite(str(photos / name), with_marker(grey, seen_in(truth, image, corners), "APRILTAG_36h11"))
     frame = resfm_cli.reconstruct(photos, tmp_path / "out", marker_size=9, threads=1).models[0].frame
     assert (frame.scale_source, [each.name for each in frame.markers]) == ("markers", ["APRILTAG_36h11 7"])
-    assert scale_of(tmp_path / "out", truth) == pytest.approx(1, abs=0.015)
-    assert 0 < frame.scale_uncertainty < 0.015
+    assert abs(scale_of(tmp_path / "out", truth) - 1) < frame.scale_uncertainty < 0.005
 
 
 def test_no_marker_is_a_warning_even_when_quiet(resfm, town, first_run, finished_out):

@@ -8,9 +8,10 @@ from resfm_cli.formats.colmap.model_files import read_model
 from resfm_cli.formats.tracks_file import read_tracks, write_tracks
 from resfm_cli.mapper import second_opinions
 from resfm_cli.scene.tracks import TrackedScene
+from resfm_cli.synthetic.rendering import render_scene
 from resfm_cli.util.native import pycolmap
 from tests.support.lens_scenes import believing, lens, observe, photos_with
-from tests.support.runs import PHOTOS, TRUE_FOCAL_PX, model_bytes, opened, report_of
+from tests.support.runs import PHOTOS, SIZE, TRUE_FOCAL_PX, model_bytes, opened, report_of
 from tests.support.stage_scenes import all_matches
 
 NAMES = [f"{'ab'[image // 4]}/{image}.jpg" for image in range(8)]
@@ -101,10 +102,21 @@ def test_the_model_does_not_depend_on_threads_when_second_opinions_run(tmp_path,
     assert model_bytes(tmp_path / "1") == model_bytes(tmp_path / "3")
 
 
-def test_each_photo_s_uncertainty_is_about_its_error(first_run, town):
-    report, result = report_of(first_run.out), resfm_cli.evaluate(first_run.out, town / "gt")
+def test_the_uncertainty_of_rotations_is_about_their_error(tmp_path):
+    """Over several towns: most of one town's error is a single draw, that of its focal length."""
+    stated, errors = [], []
+    for seed in range(4):
+        town = tmp_path / str(seed)
+        render_scene(town, photos=PHOTOS, size=SIZE, seed=seed)
+        report = resfm_cli.reconstruct(town / "images", town / "out")
+        stated.append(np.mean([photo.rotation_uncertainty_deg for photo in report.photos]))
+        errors.append(resfm_cli.evaluate(town / "out", town / "gt").rotation_mean_deg)
+    assert 0.5 < np.mean(stated) / np.mean(errors) < 5
+
+
+def test_the_reports_give_the_uncertainty_of_each_photo_and_lens(first_run):
+    report = report_of(first_run.out)
     degrees = [photo["rotation_uncertainty_deg"] for photo in report["photos"]]
-    assert 0.2 < np.mean(degrees) / result.rotation_mean_deg < 5
     assert all(1e-4 < photo["position_uncertainty"] < 0.02 for photo in report["photos"])
     (camera,) = report["models"][0]["cameras"]
     assert abs(camera["focal_px"] / TRUE_FOCAL_PX - 1) < 3 * camera["focal_uncertainty"] < 0.1
