@@ -29,13 +29,14 @@ def lock_share(images: Path) -> float:
     return held / _SAMPLES_A_SECOND / (time.perf_counter() - start)
 
 
-def rows(names: list[str], with_lock: list[str]) -> Iterator[tuple[str, ...]]:
+def rows(names: list[str], with_lock: list[str], repeats: int) -> Iterator[tuple[str, ...]]:
     gains = []
     for name in names:
         images = BENCH / name / "images"
-        one, two = (run_resfm(images, _OUT, "--threads", threads) for threads in (1, 2))
+        runs = [[run_resfm(images, _OUT, "--threads", threads) for threads in (1, 2)] for _ in range(repeats)]
+        one, two = (min(side, key=lambda each: each.seconds) for side in zip(*runs, strict=True))
         gains.append(one.seconds / two.seconds)
-        # The share of the work during which the second core was idle. Unlike the gain, it is blind to noise.
+        # The share of the work during which the second core was idle.
         serial = min(max(2 * two.seconds / two.cpu_seconds - 1, 0), 1)
         lock = f"{lock_share(images):.0%}" if name in with_lock else ""
         amdahl = 1 / (serial + (1 - serial) / 16)
@@ -55,9 +56,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenes", nargs="*", default=[*CALIBRATED, *UNCALIBRATED])
     parser.add_argument("--lock", nargs="*", default=["fox", "south-building"], help="the scenes to sample")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each, of which the fastest counts")
     given = parser.parse_args()
     header = "scene", "1 thread", "2 threads", "gain", "serial", "predicted for 16", "holds the lock"
-    print_table("Cores", header, rows(given.scenes, given.lock))
+    print_table("Cores", header, rows(given.scenes, given.lock, given.repeats))
 
 
 if __name__ == "__main__":

@@ -25,12 +25,13 @@ def run(checkout: Path, name: str, flags: list[object]) -> tuple[str, float, flo
     return f"{result.photos}, {verdict}, {result.error_text(name in CALIBRATED)}", cost.seconds, cost.peak_mb
 
 
-def rows(other: Path, calibrated: bool) -> Iterator[tuple[str, ...]]:
+def rows(other: Path, calibrated: bool, repeats: int) -> Iterator[tuple[str, ...]]:
     ratios = []
     for name in CALIBRATED if calibrated else (*CALIBRATED, *UNCALIBRATED):
         flags: list[object] = ["--intrinsics", BENCH / name / "cameras.txt"] if calibrated else []
+        runs = [[run(each, name, flags) for each in (other, ROOT)] for _ in range(repeats)]
         (before, old_seconds, _), (after, seconds, peak_mb) = (
-            run(each, name, flags) for each in (other, ROOT)
+            min(side, key=lambda each: each[1]) for side in zip(*runs, strict=True)
         )
         ratios.append(seconds / old_seconds)
         yield (
@@ -49,6 +50,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, help="the other checkout")
     parser.add_argument("--intrinsics", action="store_true", help="give the true calibration")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each, of which the fastest counts")
     given = parser.parse_args()
     for checkout in (given.other, ROOT):
         compileall.compile_dir(checkout / "resfm_cli", quiet=1)  # As installing does.
@@ -61,7 +63,9 @@ def main() -> None:
         "its seconds",
         "time ratio",
     )
-    print_table("Against another checkout", header, rows(given.other.resolve(), given.intrinsics))
+    print_table(
+        "Against another checkout", header, rows(given.other.resolve(), given.intrinsics, given.repeats)
+    )
 
 
 if __name__ == "__main__":

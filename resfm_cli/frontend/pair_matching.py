@@ -73,8 +73,7 @@ class PairMatcher:
         return Matches(self._extracted.keypoints, verified)
 
     def _describe(self) -> Floats:
-        count = len(self._extracted.photo_set)
-        return global_descriptors(map(self._extracted.store.features_of, range(count)), count)
+        return global_descriptors(self._extracted.store.features_of, len(self._extracted.photo_set))
 
     def _key(self, first: int, second: int) -> str:
         return self._photo_keys[first] + self._photo_keys[second]

@@ -27,9 +27,7 @@ def match_generously(source: Source, part: Ints, run: Run) -> tuple[Matches, set
     if first_pass is None:
         return Matches(source.matches.keypoints, []), set()
     store = FeatureStore(run.cache, first_pass.feature_keys)
-    pairs = weak_pairs(
-        part, source.matches, lambda: global_descriptors(map(store.features_of, range(size)), size)
-    )
+    pairs = weak_pairs(part, source.matches, lambda: global_descriptors(store.features_of, size))
     images, local = np.unique(pairs, return_inverse=True)
     if len(images) < 3:
         return Matches(source.matches.keypoints, []), set()

@@ -33,13 +33,14 @@ def chain_keypoints(matches: Matches, options: ChainOptions) -> tuple[Tracks, In
 
     group = components_of_blocks(_in_blocks(links()), len(image))
 
-    slots, slot, repeats = np.unique(group * len(sizes) + image, return_inverse=True, return_counts=True)
-    tangled = np.isin(group, slots[repeats > 1] // len(sizes))
+    slots = np.sort(group * len(sizes) + image)
+    tangled = np.isin(group, slots[1:][slots[1:] == slots[:-1]] // len(sizes))
     if options.on_conflict == "drop-track":
         group[tangled] = len(image) + np.arange(tangled.sum())
     elif tangled.any():
-        photo_in_group = slot - np.searchsorted(slots, group * len(sizes))
-        group[tangled] = len(image) + _untangle(links(), tangled, photo_in_group[tangled])
+        slots, slot = np.unique(group[tangled] * len(sizes) + image[tangled], return_inverse=True)
+        photo_in_group = np.arange(len(slots)) - np.searchsorted(slots, slots - slots % len(sizes))
+        group[tangled] = len(image) + _untangle(links(), tangled, photo_in_group[slot])
 
     nodes = np.flatnonzero(np.bincount(group, minlength=1)[group] >= options.min_views)
     nodes = nodes[np.argsort(group[nodes], kind="stable")]

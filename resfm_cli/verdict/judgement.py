@@ -1,7 +1,8 @@
 """The verdict on a model: every check, and the worst that they find."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from resfm_cli.geometry.graphs import maximum_spanning_forest
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding, Reason, Verdict
+from resfm_cli.util.parallel import on_spare_cores
 from resfm_cli.verdict import conflicts, flat_scenes, links, look_alikes, pairs, residuals, tags, uncertainty
 from resfm_cli.verdict.pair_errors import pair_coverage, pair_errors_px
 from resfm_cli.verdict.support_score import three_view_support
@@ -39,15 +41,21 @@ def judge(model: Model, matches: Matches) -> Judgement:
         return Judgement(
             "failed", [Reason("no_structure", "The photos fix no 3D points.", links.MORE_PHOTOS)]
         )
-    errors_px, coverage = pair_errors_px(model, matches), pair_coverage(model, matches)
-    contradicted, thin = errors_px > _CONTRADICTED_PX, links.is_thinly_linked(model)
+    thin, pattern_px = links.is_thinly_linked(model), residuals.structure(model)
+    slow: list[Callable[[], Any]] = [
+        lambda: uncertainty.uncertainty_of(model, thin, pattern_px[1]),
+        lambda: conflicts.conflicting_structure(model),
+        lambda: pair_errors_px(model, matches),
+        lambda: pair_coverage(model, matches),
+        lambda: three_view_support(model),
+    ]
+    spread, conflict, errors_px, coverage, support = on_spare_cores(lambda check: check(), slow)
+    contradicted = errors_px > _CONTRADICTED_PX
     tree = maximum_spanning_forest(matches.edges, coverage, len(model.photo_set))
-    pattern_px = residuals.structure(model)
-    spread = uncertainty.uncertainty_of(model, thin, pattern_px[1])
     findings = (
         pairs.contradictions(model, matches, contradicted, tree, coverage)
         or pairs.strain(model, matches, errors_px),
-        look_alikes.look_alikes(model, matches, ~contradicted) or conflicts.conflicting_structure(model),
+        look_alikes.look_alikes(model, matches, ~contradicted) or conflict,
         pairs.scale_jumps(model, matches, tree[~contradicted[tree]]),
         links.weak_link(model) or links.weak_hinge(model),
         links.parallax(model)
@@ -60,7 +68,7 @@ def judge(model: Model, matches: Matches) -> Judgement:
         tags.gps_disagreement(model),
     )
     explained = float(np.average(~contradicted, weights=matches.counts + 1e-9))
-    judgement = Judgement("good", [], three_view_support(model), explained, thin, spread)
+    judgement = Judgement("good", [], support, explained, thin, spread)
     for finding in findings:
         judgement = with_finding(judgement, finding)
     return judgement

@@ -142,7 +142,7 @@ def test_fewer_photos_than_neighbours_get_every_pair(choice, count, overlap):
 def test_rendered_photos_look_most_like_their_neighbours():
     features = rendered()[1]
     blank = detect_features(np.zeros((60, 80), np.uint8), None, (80, 60), FeatureOptions())
-    looks = global_descriptors([*features, blank], len(features) + 1)
+    looks = global_descriptors([*features, blank].__getitem__, len(features) + 1)
     assert length(looks[:-1]) == pytest.approx(1, abs=0.1) and not looks[-1].any()
     likeness = looks[:-1] @ looks[:-1].T - 2 * np.eye(len(features))
     assert np.abs(likeness.argmax(axis=1) - np.arange(len(features))).max() <= 2
