@@ -46,6 +46,14 @@ def walk(edges: Ints, size: int, root: int) -> tuple[Ints, Ints]:
     return scipy.sparse.csgraph.breadth_first_order(adjacency(edges, size), root, directed=False)
 
 
+def steps_from(edges: Ints, size: int, sources: Ints) -> Ints:
+    """How many edges lie between each node and the nearest source; `size` where no path does."""
+    steps = scipy.sparse.csgraph.dijkstra(
+        adjacency(edges, size), directed=False, indices=sources, unweighted=True, min_only=True
+    )
+    return np.minimum(steps, size).astype(np.int64)
+
+
 def cut_vertices(edges: Ints, size: int, root: int) -> Iterator[tuple[int, Ints]]:
     """Each node through which alone `root` reaches some others, and those (Hopcroft and Tarjan, 1973)."""
     both_ways = np.vstack([edges, edges[:, ::-1]])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from resfm_cli.calibration.sharing import may_split, with_own_focals
 from resfm_cli.mapper.global_mapper import GlobalMapper
+from resfm_cli.mapper.parts import is_long, solve_in_parts
 from resfm_cli.mapper.restarts import with_found_lenses
 from resfm_cli.mapper.solution import Solution
 from resfm_cli.mapper.unfolding import unfolded
@@ -19,6 +20,7 @@ from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 _STARTS = (0.6, 2.4, 1.2)  # Focal lengths in long sides, of which one is near enough to any lens.
 _ZOOM_START, _LONG_FOCAL = 1.2, 3.0
 _ALL_WAYS_UP_TO_PHOTOS, _WAYS_OF_LARGE_SCENES = 300, 4
+_PART_SIZES = (128, 300)  # Over twice apart, so that the cuts differ.
 _AT_ONCE = 2  # Not the number of threads, on which the model must not depend.
 _CLEAN_SHARE = 0.97  # Of the verified matches. A model that explains fewer gets a second opinion.
 _CLEARLY_BETTER, _RIVAL = 1.01, 0.97  # Ratios of support.
@@ -129,6 +131,10 @@ def _opinions(
         solution, start = best(), replace(photos, photo_set=found())
         return Opinion("photo by photo", lambda: mapper.solve_incrementally(start, solution, rank))
 
+    def in_parts(size: int) -> Opinion:
+        solution, start = best(), replace(photos, photo_set=found())
+        return Opinion("in overlapping parts", lambda: solve_in_parts(start, mapper, solution, size))
+
     def from_focal(start: PhotoSet, focal: float) -> PhotoSet:
         cameras = [each.with_focal(focal * each.long_side, "guess") for each in start.cameras]
         return start.with_cameras([each.choosing(prior_focal_px=None) for each in cameras])
@@ -143,10 +149,11 @@ def _opinions(
     may_zoom = open_focal and all(map(may_split, photo_set.cameras))
     zoom_first = may_zoom and ((first := best()) is None or _may_hide_zoom(first))
     yield from [zooming] * zoom_first
-    yield grown(0)
+    long = len(photo_set) > _ALL_WAYS_UP_TO_PHOTOS and is_long(photos)
+    yield from map(in_parts, _PART_SIZES) if long else [grown(0)]
     yield opinion("from the strongest pairs alone", replace(again, strongest_only=True), found())
     yield opinion("with more observations and passes", again, found())
-    yield grown(3)
+    yield from [] if long else [grown(3)]
     for focal in _STARTS if open_focal else ():
         yield opinion("from another focal length", mapper, from_focal(photo_set, focal))
     yield from [zooming] * (may_zoom and not zoom_first)
