@@ -112,12 +112,12 @@ def _cheapest(free: Bools, edges: Ints, costs: Floats) -> Ints:
     """
     from scipy import optimize, sparse
 
-    count, pairs = len(free), np.arange(len(edges))
+    count, pairs = len(free), np.arange(len(edges), dtype=np.int32)  # scipy 1.14's solver takes no other.
     (neither, second), (first, both) = costs.transpose(1, 2, 0)
     alone = np.bincount(edges.T.ravel(), np.concatenate([first - neither, second - neither]), count)
     xi, xj, z = (
         sparse.csr_array((np.ones(len(pairs)), (pairs, columns)), (len(pairs), count + len(pairs)))
-        for columns in (*edges.T, count + pairs)
+        for columns in (*edges.T.astype(np.int32), count + pairs)
     )
     found = optimize.milp(
         np.concatenate([alone + _OWN_CAMERA_BONUS, both - first - second + neither]),
