@@ -89,7 +89,7 @@ def test_what_colmap_will_refuse_is_said(matched, town, tmp_path, script, camera
     assert any(said in note and "will not triangulate" in note for note in report.notes)
     model = opened(tmp_path / "out")
     assert model.num_reg_images() == PHOTOS and set(model.cameras) == {1, 2}
-    with pytest.raises(ValueError, match="reconstruction.cc"):
+    with pytest.raises(ValueError, match=r"reconstruction\.cc"):
         pycolmap.triangulate_points(model, path, photos, tmp_path)
 
 
