@@ -16,7 +16,6 @@ from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.solution import Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.util.arrays import Ints
-from resfm_cli.util.progress import SILENT
 
 _LONG_STEPS = 30
 _LEAST_SHARED = 5
@@ -30,16 +29,14 @@ def is_long(photos: MatchedPhotos) -> bool:
 def solve_in_parts(
     photos: MatchedPhotos, mapper: GlobalMapper, first: Solution | None, part_size: int
 ) -> Solution | None:
-    alone, size = replace(mapper, parallel_map=map, progress=SILENT), len(photos.photo_set)
-
     def solve(images: Ints) -> tuple[Ints, Poses] | None:
-        if (draft := alone.draft(photos.among(images))) is None:
+        if (draft := mapper.draft(photos.among(images))) is None:
             return None
         placed = np.flatnonzero(draft.registration.placed)
         return images[placed], draft.registration.poses.take(placed)
 
-    parts = overlapping_parts(photos.matches.edges, size, part_size)
-    if not (solved := [each for each in mapper.parallel_map(solve, parts) if each]):
+    parts = overlapping_parts(photos.matches.edges, len(photos.photo_set), part_size)
+    if not (solved := [each for each in map(solve, parts) if each]):
         return None
     solution = mapper.solve_from(photos, _joined(photos, solved))
     return solution and replace(solution, classification=first.classification if first else None)
@@ -67,12 +64,7 @@ def _steps_from_an_end(edges: Ints, size: int) -> Ints:
 
 def _joined(photos: MatchedPhotos, parts: list[tuple[Ints, Poses]]) -> Registration:
     """From the largest part, always by the one that shares most photos. A photo keeps its first pose."""
-    size = len(photos.photo_set)
-    rotation, translation, placed = (
-        np.tile(np.eye(3), (size, 1, 1)),
-        np.zeros((size, 3)),
-        np.zeros(size, bool),
-    )
+    joined, placed = Poses.identity(len(photos.photo_set)), np.zeros(len(photos.photo_set), bool)
     while parts:
         ranks = [(int(placed[images].sum()), len(images)) for images, _ in parts]
         images, poses = parts.pop(ranks.index(max(ranks)))
@@ -80,8 +72,8 @@ def _joined(photos: MatchedPhotos, parts: list[tuple[Ints, Poses]]) -> Registrat
         if placed.any():
             if len(shared) < _LEAST_SHARED:
                 break
-            known = Poses(rotation[images[shared]], translation[images[shared]])
-            poses = align_poses(poses.take(shared), known).of_poses(poses)
-        rotation[images[new]], translation[images[new]] = poses.rotation[new], poses.translation[new]
+            poses = align_poses(poses.take(shared), joined.take(images[shared])).of_poses(poses)
+        joined.rotation[images[new]] = poses.rotation[new]
+        joined.translation[images[new]] = poses.translation[new]
         placed[images] = True
-    return Registration(photos.photo_set, Poses(rotation, translation), placed)
+    return Registration(photos.photo_set, joined, placed)

@@ -25,14 +25,8 @@ def generated(layout, count):
 
 
 def test_steps_count_from_the_nearest_source():
-    assert steps_from(np.array([[0, 1], [2, 1], [2, 3], [3, 4]]), 6, np.array([0, 4])).tolist() == [
-        0,
-        1,
-        2,
-        1,
-        0,
-        6,
-    ]
+    edges = np.array([[0, 1], [2, 1], [2, 3], [3, 4]])
+    assert steps_from(edges, 6, np.array([0, 4])).tolist() == [0, 1, 2, 1, 0, 6]
 
 
 def test_parts_of_a_walk_are_overlapping_stretches_whatever_the_names():
