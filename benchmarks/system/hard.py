@@ -11,10 +11,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from math import isnan
 from pathlib import Path
 from statistics import fmean
 
+from benchmarks.cases.bare import render_bare
 from benchmarks.cases.generate import generate, is_chosen
 from benchmarks.cases.swaying import render_swaying
 from benchmarks.harness.case_scoring import Outcome, outcome_of_run
@@ -102,19 +104,25 @@ def fault_cases(only: Sequence[str] = ()) -> Iterator[Case]:
     for name, goal in _FAULT_GOALS.items():
         if not is_chosen(name, only):
             continue
-        scene = _swaying_scene() if name == "swaying" else FAULTS / name
+        folder = RUNS / "hard" / "faults" / name
+        scene = _rendered(folder, render_swaying) if name == "swaying" else FAULTS / name
         source = scene / "images" if (scene / "images").exists() else scene / "clip.mp4"
         flags = ("--intrinsics", scene / "cameras.txt") if (scene / "cameras.txt").exists() else ()
-        yield Case(
-            name, source, scene / "gt", RUNS / "hard" / "faults" / name / "out", goal=goal, flags=flags
-        )
+        yield Case(name, source, scene / "gt", folder / "out", goal=goal, flags=flags)
 
 
-def _swaying_scene() -> Path:
-    scene = RUNS / "hard" / "faults" / "swaying" / "scene"
-    if not scene.exists():
+def bare_cases(draw: int, count: int, only: Sequence[str] = ()) -> Iterator[Case]:
+    for index in range(count):
+        if is_chosen(name := f"bare-{index:02d}", only):
+            folder = RUNS / "hard" / f"bare-{draw}" / name
+            scene = _rendered(folder, partial(render_bare, draw=draw, index=index))
+            yield Case(name, scene / "images", scene / "gt", folder / "out")
+
+
+def _rendered(folder: Path, render: Callable[[Path], object]) -> Path:
+    if not (scene := folder / "scene").exists():
         # Renamed when whole, or an interrupted render would pass for the scene.
-        render_swaying(draft := scene.with_name("rendering"))
+        render(draft := folder / "rendering")
         draft.rename(scene)
     return scene
 
@@ -211,7 +219,7 @@ def _measure_seed(cases: Sequence[Case], seed: int, jobs: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", nargs="?", choices=["cases", "faults", "generated"], default="cases")
+    parser.add_argument("suite", nargs="?", choices=["cases", "faults", "generated", "bare"], default="cases")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="of resfm; a table for each")
     parser.add_argument(
         "--only",
@@ -221,11 +229,13 @@ def main() -> None:
         help="names of cases, or patterns such as '*fisheye*'",
     )
     parser.add_argument("--draw", type=int, default=0, help="the seed of the generated cases")
-    parser.add_argument("--count", type=int, default=200, help="how many generated cases")
+    parser.add_argument("--count", type=int, help="how many cases: 200 generated, or 18 bare")
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time; more than 1 inflates seconds")
     arguments = parser.parse_args()
     if arguments.suite == "generated":
-        cases = list(generated_cases(arguments.draw, arguments.count, arguments.only))
+        cases = list(generated_cases(arguments.draw, arguments.count or 200, arguments.only))
+    elif arguments.suite == "bare":
+        cases = list(bare_cases(arguments.draw, arguments.count or 18, arguments.only))
     else:
         suite = hard_cases() if arguments.suite == "cases" else fault_cases(arguments.only)
         cases = [case for case in suite if is_chosen(case.name, arguments.only)]

@@ -68,7 +68,7 @@ def _extract_all(
     folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
 ) -> Extracted:
     names, recipe = folder.photo_set.names, cache_key("features", code_version(), options)
-    masks = (mask and hashlib.sha256(_content(mask)).hexdigest() for mask in folder.masks)
+    masks = (mask and hashlib.sha256(content_of(mask)).hexdigest() for mask in folder.masks)
     tones = [photo.tone for photo in folder.photo_set.photos]
     spherical = [folder.photo_set.camera_of(image).spherical for image in range(len(names))]
     keys = [cache_key(recipe, *each) for each in zip(folder.digests, masks, tones, spherical, strict=True)]
@@ -78,9 +78,9 @@ def _extract_all(
     progress.advance(len(keypoints))
 
     def job(image: int) -> ExtractionJob:
-        photo, mask = _content(folder.root / names[image]), folder.masks[image]
+        photo, mask = content_of(folder.root / names[image]), folder.masks[image]
         return ExtractionJob(
-            names[image], photo, _content(mask) if mask else None, options, tones[image], spherical[image]
+            names[image], photo, content_of(mask) if mask else None, options, tones[image], spherical[image]
         )
 
     skipped = []
@@ -115,7 +115,7 @@ def without_regions(extracted: Extracted, regions: Bools, cache: Cache) -> Extra
     return replace(extracted, store=FeatureStore(cache, keys), keypoints=keypoints)
 
 
-def _content(path: Path) -> bytes:
+def content_of(path: Path) -> bytes:
     try:
         return path.read_bytes()
     except OSError:

@@ -1,11 +1,13 @@
-"""Map the first pass's matches; where that leaves photos out or in doubt, match harder and map again."""
+"""Map the first pass's matches; where that leaves photos out or in doubt, try harder."""
 
 from dataclasses import replace
 
 from resfm_cli.context.networks import Estimator
 from resfm_cli.context.runtime import Run
+from resfm_cli.frontend.corner_pass import follow_corners
 from resfm_cli.frontend.second_pass import match_generously
 from resfm_cli.frontend.sources import Source
+from resfm_cli.mapper.bare_scenes import wants_corners, with_corner_model
 from resfm_cli.mapper.second_pass import (
     better_mapping,
     for_guided_matches,
@@ -29,8 +31,20 @@ def map_in_passes(source: Source, run: Run, network: Estimator) -> tuple[Source,
     scene = MatchedPhotos(source.photo_set, source.matches, source.tracks)
     can_match = run.options.retry and source.first_pass is not None
     first = cached_mapping(scene, run, network, brief=can_match)
-    part = weak_parts(scene, first) if can_match else None
-    if part is None:
+    if not can_match:
+        return source, first
+    richer, mapping = _second_pass(source, scene, first, run, network)
+    if wants_corners(scene, mapping):
+        links, mapper = follow_corners(source, run), mapper_of(run, network)
+        key = "corners", scene, links, mapping, run.options
+        mapping = run.cached(key, lambda: with_corner_model(scene, links, mapping, mapper))
+    return richer, mapping
+
+
+def _second_pass(
+    source: Source, scene: MatchedPhotos, first: Mapping, run: Run, network: Estimator
+) -> tuple[Source, Mapping]:
+    if (part := weak_parts(scene, first)) is None:
         return source, first
     mapper, guided = mapper_of(run, network), replace(run, options=for_guided_matches(run.options))
     generous, tentative = match_generously(source, part, run)

@@ -1,6 +1,6 @@
 """Photos of a toy town, with their true calibration and poses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
@@ -56,11 +56,14 @@ def render_scene(
     if camera.spherical and path == "survey":
         raise InputError("Cannot render a survey in 360°, since it has no end in sight. Choose another path.")
     poses = _survey(photos, camera, rng) if path == "survey" else _round_the_square(path, photos, camera, rng)
-    photo_set = PhotoSet(tuple(Photo(f"{index:04d}.jpg", 0) for index in range(photos)), (camera,))
+    return write_scene(folder, camera, poses, _pictures(camera, poses, path == "survey", textured, seed))
+
+
+def write_scene(folder: Path, camera: Camera, poses: Poses, pictures: Iterable[Bytes]) -> Model:
+    photo_set = PhotoSet(tuple(Photo(f"{index:04d}.jpg", 0) for index in range(len(poses))), (camera,))
     nothing = Tracks(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 2)))
     model = Model(photo_set, poses, np.zeros((0, 3)), nothing)
     (folder / "images").mkdir(parents=True, exist_ok=True)
-    pictures = _pictures(camera, poses, path == "survey", textured, seed)
     for name, picture in zip(photo_set.names, pictures, strict=True):
         _, jpeg = cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, 93])
         (folder / "images" / name).write_bytes(jpeg.tobytes())
