@@ -99,10 +99,23 @@ class GlobalMapper:
         self, photos: MatchedPhotos, first: Solution | None, rank: int = 0
     ) -> Solution | None:
         """Grow a model from one pair, by PnP. It needs neither averaged rotations nor the network."""
-        graph, refinement = self.average_rotations(photos), self._refinement()
-        if (pair := initial_pair(graph, rank)) is None:
-            return None
-        registration, tracks = grow_model(pair, photos.matches, refinement, self.options, self.seed)
+        graph = self.average_rotations(photos)
+        pair = initial_pair(graph, rank)
+        return pair and self._grown(photos, graph, pair, first)
+
+    def register_outvoted(self, photos: MatchedPhotos, solution: Solution) -> Solution | None:
+        """A photo that a look-alike placed before its true neighbours were there can now hear them all."""
+        size, images = len(photos.photo_set), solution.images
+        poses = solution.model.poses.take(np.searchsorted(images, np.arange(size)).clip(max=len(images) - 1))
+        placed = np.isin(np.arange(size), np.delete(images, solution.judgement.outvoted))
+        start = Registration(photos.photo_set, poses, placed)
+        return self._grown(photos, self.average_rotations(photos), start, solution)
+
+    def _grown(
+        self, photos: MatchedPhotos, graph: ViewGraph, start: Registration, first: Solution | None
+    ) -> Solution | None:
+        refinement = self._refinement()
+        registration, tracks = grow_model(start, photos.matches, refinement, self.options, self.seed)
         if registration.placed.sum() < MIN_MODEL_PHOTOS:
             return None
         registration, tracks = refinement.tighten(registration, tracks), photos.tracks or tracks

@@ -24,6 +24,7 @@ _PART_SIZES = (128, 300)  # Over twice apart, so that the cuts differ.
 _AT_ONCE = 2  # Not the number of threads, on which the model must not depend.
 _CLEAN_SHARE = 0.97  # Of the verified matches. A model that explains fewer gets a second opinion.
 _CLEARLY_BETTER, _RIVAL = 1.01, 0.97  # Ratios of support.
+_FEW = 0.15  # Of the photos. With more outvoted, the rest are no better witnesses.
 _ZOOM_DISCOUNT = 0.98
 _DOUBT_DISCOUNT = {"good": 1.0, "doubtful": 0.9, "failed": 0.3}
 
@@ -54,6 +55,13 @@ def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str])
             break
     if best is None:
         return None
+    if 0 < len(best.judgement.outvoted) <= _FEW * len(best.images):
+        found = with_found_lenses(photos.photo_set, best.model.photo_set, best.images)
+        mended = mapper.register_outvoted(replace(photos, photo_set=found), best)
+        if mended and _mends(mended, best):
+            # The tries that share the mistake are no rivals.
+            solutions = [mended, *(each for each in solutions if not agree(each.model, best.model))]
+            best, best_way = mended, "with the contradicted photos placed again"
     if best_way:
         notes.append(
             f"The first try at {len(photos.photo_set)} photos was in doubt; solving {best_way} did better."
@@ -88,6 +96,11 @@ def _merit(solution: Solution) -> float:
         * _DOUBT_DISCOUNT[solution.judgement.verdict]
         * (_ZOOM_DISCOUNT if zooms else 1)
     )
+
+
+def _mends(new: Solution, old: Solution) -> bool:
+    fewer = len(new.judgement.outvoted) < len(old.judgement.outvoted)
+    return fewer and len(new.images) >= len(old.images) and _merit(new) > _merit(old)
 
 
 def _is_rival(other: Solution, best: Solution) -> bool:

@@ -29,6 +29,7 @@ class Judgement:
     explained_share: float = 0.0  # Of the verified matches between its photos.
     fragile: bool = False  # Nothing speaks against it, but another model might fit as well.
     uncertainty: Uncertainty | None = None
+    outvoted: tuple[int, ...] = ()  # The model's photos that most of their own pairs contradict.
 
     @property
     def may_be_folded(self) -> bool:
@@ -68,7 +69,8 @@ def judge(model: Model, matches: Matches) -> Judgement:
         tags.gps_disagreement(model),
     )
     explained = float(np.average(~contradicted, weights=matches.counts + 1e-9))
-    judgement = Judgement("good", [], support, explained, thin, spread)
+    outvoted = tuple(pairs.outvoted_photos(matches, contradicted, coverage).tolist())
+    judgement = Judgement("good", [], support, explained, thin, spread, outvoted)
     for finding in findings:
         judgement = with_finding(judgement, finding)
     return judgement

@@ -33,8 +33,7 @@ def contradictions(
     backbone = tree[contradicted[tree] & (counts[tree] >= _STRONG_MATCHES)]
     links = np.vstack([matches.edges[~contradicted], model.photo_set.rig_edges])
     cut_off = np.sum(connected_components(links, len(model.photo_set)) > 0)
-    against = np.bincount(matches.edges.ravel(), (coverage * (contradicted - _MISPLACED_SHARE)).repeat(2))
-    misplaced = np.count_nonzero(against > 0) > _FEW_MISPLACED * len(model.photo_set)
+    misplaced = len(outvoted_photos(matches, contradicted, coverage)) > _FEW_MISPLACED * len(model.photo_set)
     # Where a fold tears the model, pairs that cover as much as their photos' best ones are contradicted.
     widest = np.zeros(len(model.photo_set))
     np.maximum.at(widest, matches.edges.ravel(), coverage.repeat(2))
@@ -55,6 +54,12 @@ def contradictions(
     return Finding(
         "failed" if share > _FAILED_SHARE else "doubtful", Reason("contradicted_pairs", message, remedy)
     )
+
+
+def outvoted_photos(matches: Matches, contradicted: Bools, coverage: Floats) -> Ints:
+    """Those whose pairs are mostly contradicted, by area."""
+    against = np.bincount(matches.edges.ravel(), (coverage * (contradicted - _MISPLACED_SHARE)).repeat(2))
+    return np.flatnonzero(against > 0)
 
 
 def strain(model: Model, matches: Matches, errors_px: Floats) -> Finding | None:
