@@ -33,8 +33,8 @@ MISLEADING = {"oats", "street", "tum-desk", "cake", "colosseum"}
 # How many cuts of a scene each preset gets from each front end.
 CUTS = {
     "strict": {"default": 2},
-    "generous": {"default": 3},
-    "loose": {"default": 1, "paper": 8},
+    "generous": {"default": 9},
+    "loose": {"default": 1, "paper": 16},
 }
 _MIN_PHOTOS, _MAX_OUTLIER_SHARE = 7, 0.6
 

@@ -54,7 +54,7 @@ def triangulate(
             _in_world, [directions, *(Picked(each, block.image) for each in of_photo)], [(7,)]
         )
         rays = Rays(block.track, table)
-        points = _robust_midpoints(rays if usable.all() else rays.take(usable), block.track_count)
+        points = robust_midpoints(rays if usable.all() else rays.take(usable), block.track_count)
         result.errors_px[rows] = errors_px = reprojection_errors_px(photo_set, poses, points, block)
         result.inlier[rows] = inlier = block.in_long_tracks(usable & (errors_px < limit_px[block.image]), 2)
         result.points[first:][: len(points)] = points
@@ -72,7 +72,7 @@ def ray_spread_deg(poses: Poses, points: Floats, tracks: Tracks) -> Floats:
     return np.where(views > 1, 2 * np.degrees(np.arccos(np.minimum(length(total) / views, 1))), 0)
 
 
-def _robust_midpoints(rays: Rays, size: int) -> Floats:
+def robust_midpoints(rays: Rays, size: int) -> Floats:
     """The midpoint of all rays. Where some miss it: the best two-view hypothesis, then IRLS (Cauchy loss)."""
     points = _midpoints(rays, _midpoints(rays, np.zeros((size, 3)), "equal"), "angular")
     (misses,) = for_each_row(_miss, [rays.table, Picked(points, rays.track)], [Summed((), rays.track, size)])

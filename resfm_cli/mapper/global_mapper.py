@@ -101,7 +101,7 @@ class GlobalMapper:
         """Grow a model from one pair, by PnP. It needs neither averaged rotations nor the network."""
         graph = self.average_rotations(photos)
         pair = initial_pair(graph, rank)
-        return pair and self._grown(photos, graph, pair, first)
+        return self._grown(photos, graph, pair, first) if pair else None
 
     def register_outvoted(self, photos: MatchedPhotos, solution: Solution) -> Solution | None:
         """A photo that a look-alike placed before its true neighbours were there can now hear them all."""

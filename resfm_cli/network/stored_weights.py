@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from safetensors import SafetensorError, deserialize, safe_open
 
+from resfm_cli.network.guided.channels import VERSION_1_CHANNELS, with_consensus_columns
 from resfm_cli.network.options import Architecture, NetworkOptions
 from resfm_cli.settings.settings_file import apply_settings
 from resfm_cli.util.arrays import Arrays, Floats
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.limits import MAX_WEIGHTS_BYTES
 
-WEIGHTS_FORMAT, WEIGHTS_VERSION = "resfm-weights", 1
+WEIGHTS_FORMAT, WEIGHTS_VERSION = "resfm-weights", 2
 _REMEDY = "Give a file that `resfm train` wrote, or leave out --weights."
 
 
@@ -58,6 +59,9 @@ def read_stored_weights(path: Path) -> StoredWeights:
         raise damaged(path) from error
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise InputError(f"{path} holds weights that are not finite. {_REMEDY}")
+    embedding = arrays.get("embedding.weight")
+    if embedding is not None and embedding.shape[1:] == (VERSION_1_CHANNELS,):
+        arrays["embedding.weight"] = with_consensus_columns(embedding)
     return StoredWeights(path, architecture, arrays)
 
 

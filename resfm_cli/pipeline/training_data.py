@@ -20,6 +20,7 @@ from resfm_cli.synthetic.scenes import LAYOUTS, generate_scene
 from resfm_cli.tracking.chaining import matches_of_tracks
 from resfm_cli.tracking.options import ViewGraphOptions
 from resfm_cli.tracking.view_graph import build_view_graph
+from resfm_cli.util.arrays import length
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.parallel import in_threads
 from resfm_cli.util.progress import Progress
@@ -38,13 +39,12 @@ def load_examples(
     if not held_out and len(files) > 1:
         held_out = files[::_HELD_OUT_SHARE]
         files = [path for path in files if path not in held_out]
-    numbers = range(options.generated_scenes)
+    numbers, guided = range(options.generated_scenes), options.architecture.kind == "guided"
+    generated = partial(generated_scene, seed=options.seed, wrong_lenses=guided)
     # Eleven, so that the validation scenes take every layout in turn.
     parts = (
-        [partial(_labelled, path) for path in files]
-        + [partial(generated_scene, n, options.seed) for n in numbers if n % 11],
-        [partial(_labelled, path) for path in held_out]
-        + [partial(generated_scene, n, options.seed) for n in numbers[::11]],
+        [partial(_labelled, path) for path in files] + [partial(generated, n) for n in numbers if n % 11],
+        [partial(_labelled, path) for path in held_out] + [partial(generated, n) for n in numbers[::11]],
     )
     if not all(parts):
         raise InputError(
@@ -54,7 +54,7 @@ def load_examples(
     progress.start("preparing", sum(map(len, parts)))
 
     def prepare(load: Callable[[], TrackedScene]) -> Example:
-        scene, guided = load(), options.architecture.kind == "guided"
+        scene = load()
         key = cache_key("example", code_version(), scene, guided, options.observations_per_photo)
         if stored := cache.get(key):
             return from_arrays(stored)
@@ -92,8 +92,11 @@ def example_of(scene: TrackedScene, guided: bool) -> Example:
     )
 
 
-def generated_scene(number: int, seed: int) -> TrackedScene:
-    """10 to 500 cameras, mostly few; up to half outliers; half of the scenes with guessed focal lengths."""
+def generated_scene(number: int, seed: int, wrong_lenses: bool = False) -> TrackedScene:
+    """10 to 500 cameras, mostly few; up to half outliers; half of the scenes with guessed focal lengths.
+
+    `wrong_lenses` are as far off as they are before self-calibration, and may hide a barrel distortion.
+    """
     rng = np.random.default_rng([seed, number])
     scene = generate_scene(
         LAYOUTS[number % len(LAYOUTS)],
@@ -106,11 +109,22 @@ def generated_scene(number: int, seed: int) -> TrackedScene:
     if rng.random() < 0.5:
         return scene
     spread = 0.03 if len(scene.photo_set.cameras) == 1 else 0.1
+    if wrong_lenses:
+        spread *= rng.uniform(1, 4)
+        scene = _distorted(scene, rng.uniform(-0.1, 0.02) * rng.random() ** 2)
     cameras = [
         camera.with_focal(camera.focal_px * rng.lognormal(0, spread), "pairs")
         for camera in scene.photo_set.cameras
     ]
     return replace(scene, photo_set=scene.photo_set.with_cameras(cameras))
+
+
+def _distorted(scene: TrackedScene, corner_shift: float) -> TrackedScene:
+    photo_set, tracks = scene.photo_set, scene.tracks
+    middle = np.array([camera.principal_point for camera in photo_set.cameras])[photo_set.camera_index]
+    offset = tracks.xy - middle[tracks.image]
+    bend = corner_shift * (length(offset) / length(middle)[tracks.image]) ** 2
+    return replace(scene, tracks=replace(tracks, xy=tracks.xy + offset * bend[:, None]))
 
 
 def _files(places: Sequence[Path]) -> list[Path]:

@@ -13,6 +13,7 @@ from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.mapping import map_scene
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches
+from resfm_cli.verdict.judgement import judge
 from tests.support.lens_scenes import believing, lens, observe, photos_with, wander
 from tests.support.output_scenes import ring
 from tests.support.stage_scenes import all_matches, worst_errors
@@ -115,3 +116,14 @@ def test_every_second_opinion_takes_unusual_cameras(name, monkeypatch):
     assert [each.model for each in solution.model.photo_set.cameras] == [
         each.model for each in truth.photo_set.subset(solution.images).cameras
     ]
+
+
+def test_a_photo_that_its_pairs_contradict_is_registered_again():
+    truth = observe(KNOWN)
+    photos, right = matched(truth), MAPPER.solve(matched(truth))
+    misplaced = replace(right.model, poses=right.model.poses.take(np.array([0, 1, 2, 8, 4, 5, 6, 7, 8, 9])))
+    judgement = judge(misplaced, photos.matches)
+    assert judgement.outvoted == (3,)
+    mended = MAPPER.register_outvoted(photos, replace(right, model=misplaced, judgement=judgement))
+    assert_right(mended, truth)
+    assert mended.judgement.outvoted == ()

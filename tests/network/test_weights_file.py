@@ -70,6 +70,13 @@ def test_version_1_files_still_load_and_run(kind):
     assert all(np.isfinite(values).all() for values in vars(found).values())
 
 
+def test_version_1_weights_score_as_they_did_without_the_consensus():
+    network = read_weights(DATA / "weights-guided-v1.safetensors")
+    options = NetworkOptions(network.architecture, epochs=0)
+    found = estimate_scene(network, problem_of(cameras=6, observations=60, outliers=0.1), options)
+    assert found.outlier_score[:3] == pytest.approx([0.37371, 0.37290, 0.37507], abs=1e-4)
+
+
 @pytest.mark.parametrize("kept", [0, 5, 100, -10])
 def test_a_truncated_file_is_refused(path, kept):
     path.write_bytes(path.read_bytes()[:kept])

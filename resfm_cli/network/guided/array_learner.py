@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from resfm_cli.network.guided.array_network import ArrayNetwork, Heads, sigmoid
-from resfm_cli.network.guided.evidence import MEMORY_CHANNELS, Evidence
+from resfm_cli.network.guided.channels import MEMORY_CHANNELS
+from resfm_cli.network.guided.evidence import Evidence
 from resfm_cli.network.guided.head_ranges import (
     ANCHOR,
     DAMPING,
@@ -104,7 +105,7 @@ def _loss(before: State, step: Step, counted: Bools) -> tuple[float, Floats, Flo
     problem = before.problem
     centre, omega, zoom = np.split(step.cameras[problem.image], [3, 6], axis=1)
     direction = before.direction + np.cross(omega, before.direction) + zoom * before.zoom
-    to_point, pixel = step.points[problem.track] - centre, problem.pixel[problem.image, None]
+    to_point, pixel = step.points[problem.track] - centre, before.pixel[:, None]
     gap = (unit(to_point) - unit(direction)) / pixel
     errors_px = np.sqrt(dot(gap, gap) + 0.01)
     pull = gap / pixel * (counted / (counted.sum() * errors_px * (1 + errors_px)))[:, None]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from resfm_cli.network.guided.evidence import EVIDENCE_CHANNELS, MEMORY_CHANNELS
+from resfm_cli.network.guided.channels import EVIDENCE_CHANNELS, MEMORY_CHANNELS
 from resfm_cli.network.options import Architecture
 from resfm_cli.network.problem import Problem
 from resfm_cli.network.stored_weights import StoredWeights, damaged

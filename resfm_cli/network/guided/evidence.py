@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from resfm_cli.estimators.triangulation import Rays, robust_midpoints
 from resfm_cli.geometry.epipolar import picked_ray_errors
 from resfm_cli.jit.rows import Picked
+from resfm_cli.network.guided.channels import EVIDENCE_CHANNELS, FIXED_CHANNELS
 from resfm_cli.network.guided.ray_system import State
 from resfm_cli.network.problem import PARTNERS, Problem, summarise_pairs
 from resfm_cli.util.arrays import Floats, dot, length, sum_by, unit
 
-FIXED_CHANNELS, STATE_CHANNELS = 11, 13
-EVIDENCE_CHANNELS = FIXED_CHANNELS + STATE_CHANNELS
-MEMORY_CHANNELS = 2  # After them come the score and the weight of the last pass.
+_CONSENSUS_PX = 4.0
+_CONSENSUS_FROM_STEP = 5  # Before it the cameras are too rough to be worth the time.
 
 
 class Evidence:
@@ -42,10 +43,12 @@ class Evidence:
         table = np.zeros((len(image), EVIDENCE_CHANNELS), np.float32)
         table[:, :FIXED_CHANNELS] = self._fixed
         mean_ray = unit(sum_by(track, state.direction, len(state.points)))[track]
-        parallax = np.log1p(length(state.direction - mean_ray) / state.problem.pixel[image]) / 2 - 1
+        parallax = np.log1p(length(state.direction - mean_ray) / state.pixel) / 2 - 1
         channels = {"log_parallax": parallax, "earliness": np.full(len(image), 1 / (1 + state.steps))}
         if state.steps:  # Before the first step there is no fit, and its channels stay zero.
             channels |= self._of_fit(state)
+        if state.steps >= _CONSENSUS_FROM_STEP:
+            channels |= _of_consensus(state)
         varying = np.column_stack([*channels.values()])
         table[:, FIXED_CHANNELS : FIXED_CHANNELS + varying.shape[1]] = varying
         return table
@@ -59,7 +62,7 @@ class Evidence:
         baseline = unit(state.centres.take(self._edges[:, 1], 0) - state.centres.take(self._edges[:, 0], 0))
         rays = Picked(state.direction, first), Picked(state.direction, second)
         epipolar = picked_ray_errors(*rays, Picked(baseline, self._edge))
-        pairs = summarise_pairs(first, second, epipolar / state.problem.pixel[image[first]], len(image))
+        pairs = summarise_pairs(first, second, epipolar / state.pixel[first], len(image))
         return {
             "log_error": log_error / 2,
             "soft_inlier": np.exp(-((state.errors_px / 4) ** 2)),
@@ -72,6 +75,24 @@ class Evidence:
             "behind_or_far_off": dot(state.to_point, state.direction) < 0.5,  # More than 60° from the ray.
             **_pair_channels("fit", pairs),
         }
+
+
+def _of_consensus(state: State) -> dict[str, Floats]:
+    """Against the point that most of a track's rays agree on.
+
+    Reweighting cannot leave a point that has settled between two groups of rays, or with the smaller.
+    """
+    problem = state.problem
+    origin, pixel = state.centres.take(problem.image, 0), state.pixel
+    rays = Rays(problem.track, np.column_stack([origin, state.direction, _CONSENSUS_PX * pixel]))
+    to_point = unit(robust_midpoints(rays, len(state.points)).take(problem.track, 0) - origin)
+    errors_px = np.nan_to_num(length(to_point - state.direction), nan=2) / pixel
+    inlier = 1 / (1 + (errors_px / _CONSENSUS_PX) ** 8)
+    return {
+        "consensus_log_error": np.log1p(errors_px) / 2,
+        "consensus_outlier": 2 * (1 - inlier),
+        "consensus_support": 2 / np.maximum(np.bincount(problem.track, inlier), 0.5)[problem.track],
+    }
 
 
 def _pair_channels(poses: str, summary: Floats) -> dict[str, Floats]:

@@ -78,10 +78,24 @@ class State:
 
     @cached_property
     def zoom(self) -> Floats:
-        """g: how each direction moves with the log focal length."""
+        """g: how each direction moves with the log focal length, taken where its point appears.
+
+        Taken at the ray itself, g would shrink the ray's noise too, and every focal length would run off.
+        """
         forward = self.rotation[:, 2].take(self.problem.image, 0)
-        cosine = dot(self.direction, forward)[:, None]
-        return cosine * (forward - cosine * self.direction)
+        cosine = dot(self.axis, forward)[:, None]
+        return cosine * (forward - cosine * self.axis)
+
+    @cached_property
+    def axis(self) -> Floats:
+        """u: towards the point. Far from the answer, measuring across the ray itself has no local minima."""
+        near = (dot(self.to_point, self.direction) > _NEAR_COSINE) & (self.steps >= 2)
+        return np.where(near[:, None], self.to_point, self.direction)
+
+    @cached_property
+    def pixel(self) -> Floats:
+        """(observations,) radians in a pixel, at the focal lengths so far."""
+        return (self.problem.pixel * np.exp(-self.log_focal))[self.problem.image]
 
     @cached_property
     def to_point(self) -> Floats:
@@ -89,7 +103,7 @@ class State:
 
     @cached_property
     def errors_px(self) -> Floats:
-        return length(self.to_point - self.direction) / self.problem.pixel[self.problem.image]
+        return length(self.to_point - self.direction) / self.pixel
 
 
 class Step:
@@ -109,9 +123,7 @@ class Step:
         self._state, problem = state, state.problem
         self._image, self._track = problem.image, problem.track
         photos, tracks = len(problem.pixel), len(state.points)
-        # Far from the answer, measuring across the ray itself has no local minima.
-        near = (dot(state.to_point, state.direction) > _NEAR_COSINE) & (state.steps >= 2)
-        self._axis = np.where(near[:, None], state.to_point, state.direction)
+        self._axis = state.axis
         self._by_photo, self._by_point, target, self._products, point_rhs = for_each_row(
             _whitened_rows,
             [state.direction, state.zoom, state.distance, self._axis, weights.across, weights.along],

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from resfm_cli.network.guided.evidence import EVIDENCE_CHANNELS, MEMORY_CHANNELS, Evidence
+from resfm_cli.network.guided.channels import EVIDENCE_CHANNELS, MEMORY_CHANNELS
+from resfm_cli.network.guided.evidence import Evidence
 from resfm_cli.network.guided.head_ranges import (
     ANCHOR,
     DAMPING,
@@ -102,7 +103,7 @@ class Passes(Iterator[Pass]):
         direction = direction + torch.linalg.cross(omega, direction) + zoom * self.tensor(before.zoom)
         to_point = points.index_select(0, self._incidence.track) - centre
         gap = functional.normalize(to_point, dim=1) - functional.normalize(direction, dim=1)
-        gap = gap / self.tensor(before.problem.pixel[before.problem.image, None])
+        gap = gap / self.tensor(before.pixel[:, None])
         return (gap.square().sum(dim=1) + 0.01).sqrt()
 
 

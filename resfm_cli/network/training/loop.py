@@ -11,6 +11,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
+from resfm_cli.network.guided.channels import with_consensus_columns
 from resfm_cli.network.modules.adam import Adam, Muon, decayed
 from resfm_cli.network.modules.devices import as_tensor, choose_device
 from resfm_cli.network.modules.guided_network import GuidedNetwork, Passes
@@ -27,7 +28,7 @@ from resfm_cli.network.training.samples import Example, batches
 from resfm_cli.util.atomic import write_atomically
 from resfm_cli.util.errors import InputError
 
-_CHECKPOINT_VERSION = 1
+_CHECKPOINT_VERSION = 2
 
 
 def train_network(
@@ -166,17 +167,30 @@ def _save(path: Path, network: Network, optimiser: Adam, curves: list[Epoch]) ->
     write_atomically(path.with_name("curves.csv"), "\n".join([*lines, ""]).encode())
 
 
+def _add_consensus_columns(tensors: dict[str, torch.Tensor], network: GuidedNetwork) -> None:
+    embedding, moments = tensors["embedding.weight"], tensors["adam"]
+    tensors["embedding.weight"] = torch.from_numpy(with_consensus_columns(embedding.numpy()))
+    if network.embedding.weight.requires_grad:  # Then its moments come first.
+        own = with_consensus_columns(moments[:, : embedding.numel()].reshape(2, *embedding.shape).numpy())
+        tensors["adam"] = torch.cat(
+            [torch.from_numpy(own).flatten(1), moments[:, embedding.numel() :]], dim=1
+        )
+
+
 def _resume(path: Path, network: Network, optimiser: Adam) -> list[Epoch]:
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata()
             if int(metadata["format_version"]) > _CHECKPOINT_VERSION:
                 raise InputError(f"{path} is from a newer resfm. Upgrade to resume it.")
-            network.load_state_dict({name: file.get_tensor(name) for name in network.state_dict()})
-            optimiser.moments.copy_(file.get_tensor("adam"))
+            tensors = {name: file.get_tensor(name) for name in (*network.state_dict(), "adam")}
+        if int(metadata["format_version"]) == 1 and isinstance(network, GuidedNetwork):
+            _add_consensus_columns(tensors, network)
+        optimiser.moments.copy_(tensors.pop("adam"))
+        network.load_state_dict(tensors)
         optimiser.steps = int(metadata["steps"])
         return [Epoch(**row) for row in json.loads(metadata["curves"])]
-    except (OSError, SafetensorError, RuntimeError, ValueError, KeyError, TypeError) as error:
+    except (OSError, SafetensorError, RuntimeError, ValueError, LookupError, TypeError) as error:
         raise InputError(
             f"{path} is damaged or belongs to another architecture. Choose another run_folder, or delete it."
         ) from error
