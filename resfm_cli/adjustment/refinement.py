@@ -91,6 +91,7 @@ class Refinement:
             seen, structure = registration.triangulated(tracks, options.max_error_px)
         for _ in range(_MAX_ROUNDS // 2):
             registration, settled = self._fine_round(registration, seen, structure)
+            del seen, structure  # Or a large scene would hold two of each.
             seen, structure = registration.triangulated(tracks, options.max_error_px)
             if settled:
                 break

@@ -30,10 +30,13 @@ from resfm_cli.pipeline.world.framing import put_in_frames
 from resfm_cli.pipeline.world.references import References
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason
+from resfm_cli.util.allocator import release_free_memory
 from resfm_cli.util.errors import InputError, ReconstructionError
 from resfm_cli.util.parallel import spare_cores
 from resfm_cli.util.prefetch import Prefetcher
 from resfm_cli.util.progress import Progress
+
+_LARGE_PHOTOS = 500
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,9 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
             job.references.check_source(source, clock)
             _plan_prefetch(source, prefetcher)
 
+            _end_stage(source)
             source, mapping = map_with_checked_turns(source, run, network)
+            _end_stage(source)
             mapping, frames = put_in_frames(mapping, job.references, source, run)
             verdict, reasons, accepted = run_verdict(source, mapping, job.min_registered)
 
@@ -136,6 +141,11 @@ def _blank_report(job: Job) -> Report:
         masks=str(job.request.masks.absolute()) if job.request.masks else None,
         resfm_version=__version__,
     )
+
+
+def _end_stage(source: Source) -> None:
+    if len(source.photo_set) >= _LARGE_PHOTOS:  # In a small scene, taking the memory again costs more.
+        release_free_memory()
 
 
 def _plan_prefetch(source: Source, prefetcher: Prefetcher) -> None:

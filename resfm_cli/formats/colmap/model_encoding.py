@@ -1,9 +1,11 @@
 """A Model as the bytes of COLMAP's binary files."""
 
+import io
 import struct
 from collections import defaultdict
 
 import numpy as np
+from numpy.typing import NDArray
 
 from resfm_cli.formats.camera_checks import id_of_model
 from resfm_cli.formats.colmap.model_binary import KEYPOINT, POINT, TRACK_ELEMENT
@@ -12,8 +14,9 @@ from resfm_cli.formats.colmap.model_records import CAMERA_SENSOR
 from resfm_cli.geometry.poses import Poses, to_quaternion
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.numbering import FrameIds, Numbering
-from resfm_cli.util.arrays import starts_of
+from resfm_cli.util.arrays import Bytes, starts_of
 
+_POINTS_IN_A_BLOCK = 20_000
 _GREY = 128
 _NO_POINT = -1
 _NO_ERROR = -1.0  # COLMAP's mark for an error that is not known.
@@ -52,10 +55,10 @@ def _images(model: Model, numbering: Numbering, poses: list[list[float]]) -> byt
         for i, photo in enumerate(photos)
     ]
     entries += [(*copy, keypoints[:0]) for copy in _copies(model, numbering)]
-    parts = [struct.pack("<Q", len(entries))]
+    parts: list[bytes | memoryview] = [struct.pack("<Q", len(entries))]
     for image_id, index, name, own in entries:
         parts.append(struct.pack("<I7dI", image_id, *poses[index], numbering.cameras[photos[index].camera]))
-        parts += (name.encode("utf-8", "surrogateescape"), struct.pack("<xQ", len(own)), own.tobytes())
+        parts += (name.encode("utf-8", "surrogateescape"), struct.pack("<xQ", len(own)), own.data)
     return b"".join(parts)
 
 
@@ -100,22 +103,33 @@ def _rows(poses: Poses) -> list[list[float]]:
 
 
 def _points(model: Model, numbering: Numbering, with_errors: bool) -> bytes:
-    count = len(model.points)
-    lengths = np.bincount(model.observations.track, minlength=count)
-    table = np.empty(count, POINT)
-    table["id"] = np.arange(1, count + 1)
-    table["xyz"] = model.points
-    table["rgb"] = _GREY if model.colors is None else model.colors
-    table["error"] = np.nan_to_num(model.point_errors_px, posinf=_NO_ERROR) if with_errors else _NO_ERROR
-    table["length"] = lengths
-    elements = np.empty(len(model.observations), TRACK_ELEMENT)
-    elements["image_id"] = np.array(numbering.images, np.uint32)[model.observations.image]
-    elements["keypoint"] = numbering.keypoint
+    """In blocks, since the temporaries of a million points would be a run's peak of memory."""
+    count, seen = len(model.points), model.observations
+    lengths, image_ids = np.bincount(seen.track, minlength=count), np.array(numbering.images, np.uint32)
+    errors = np.nan_to_num(model.point_errors_px, posinf=_NO_ERROR) if with_errors else None
+    stream, row = io.BytesIO(), 0
+    stream.write(struct.pack("<Q", count))
+    for start in range(0, count, _POINTS_IN_A_BLOCK):
+        block = slice(start, start + _POINTS_IN_A_BLOCK)
+        table = np.empty(len(lengths[block]), POINT)
+        table["id"] = start + 1 + np.arange(len(table))
+        table["xyz"] = model.points[block]
+        table["rgb"] = _GREY if model.colors is None else model.colors[block]
+        table["error"] = _NO_ERROR if errors is None else errors[block]
+        table["length"] = lengths[block]
+        rows = slice(row, row := row + lengths[block].sum())
+        elements = np.empty(rows.stop - rows.start, TRACK_ELEMENT)
+        elements["image_id"], elements["keypoint"] = image_ids[seen.image[rows]], numbering.keypoint[rows]
+        stream.write(_interleaved(table, elements).data)
+    return stream.getvalue()
 
-    # In the file, each point's fixed part is followed by its track.
-    run_bytes = np.column_stack([np.full(count, POINT.itemsize), lengths * TRACK_ELEMENT.itemsize])
-    is_fixed = np.repeat(np.tile([True, False], count), run_bytes.ravel())
+
+def _interleaved(table: NDArray[np.void], elements: NDArray[np.void]) -> Bytes:
+    """In the file, each point's fixed part is followed by its track."""
+    track_bytes = table["length"].astype(np.int64) * TRACK_ELEMENT.itemsize
+    run_bytes = np.column_stack([np.full(len(table), POINT.itemsize), track_bytes])
+    is_fixed = np.repeat(np.tile([True, False], len(table)), run_bytes.ravel())
     body = np.empty(len(is_fixed), np.uint8)
     body[is_fixed] = table.view(np.uint8)
     body[~is_fixed] = elements.view(np.uint8)
-    return b"".join([struct.pack("<Q", count), body.data])
+    return body
