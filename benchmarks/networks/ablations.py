@@ -6,6 +6,7 @@ They need the data of `make train`. The scenes' tracks are the loose front end's
 import argparse
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 
@@ -13,8 +14,8 @@ import numpy as np
 import torch
 from safetensors.torch import load_file
 
-from benchmarks.baselines.descent import descend
 from benchmarks.baselines.gasfm import Gasfm
+from benchmarks.baselines.irls import Rule
 from benchmarks.baselines.pointnet import PointNet, train_pointnet
 from benchmarks.harness.scenes import BENCH, ROOT, RUNS
 from benchmarks.harness.scoring import classification_cells, print_table, score_model
@@ -39,6 +40,7 @@ from resfm_cli.pipeline.training_data import example_of, load_examples
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.settings.settings_file import apply_settings, read_settings
 from resfm_cli.util.progress import SILENT
+from tools.mirror_weights import mirror
 
 _SCENES = ("herz-jesus-p8", "entry-p10", "fountain-p11", "herz-jesus-p25")
 _NARROW = Architecture("paper", width=64, depth=3, head_depth=3)
@@ -91,6 +93,13 @@ def without(scene: TrackedScene, removed: np.ndarray) -> TrackedScene:
     )
 
 
+def either_way_round(network: Network, problem: Problem, options: NetworkOptions) -> Estimate:
+    """Whether a training ends mirrored in depth is chance, which must not decide between the rows."""
+    mirror(twin := deepcopy(network))
+    estimates = (estimate_scene(each, problem, options) for each in (network, twin))
+    return min(estimates, key=lambda each: each.losses[-1])
+
+
 def cell(name: str, scene: TrackedScene, options: Options, function: Callable[..., Estimate]) -> str:
     """Rotation error before and after adjustment, and the photos placed."""
     before = []
@@ -122,7 +131,7 @@ def rows(
         return without(scene, pointnet_flags(pointnet, Problem.of(scene.photo_set, scene.tracks, None)))
 
     paper, keep_all = PRESETS["paper"], {"outlier_threshold": None}
-    run = {name: partial(estimate_scene, network) for name, network in networks.items()}
+    run = {name: partial(either_way_round, network) for name, network in networks.items()}
     yield row("the paper's method", paper, run["whole"])
     yield row("no classifier (ESFM)", paper, run["esfm"], **keep_all)
     yield row(
@@ -138,7 +147,7 @@ def rows(
     yield row("`default`, no fine-tuning", DEFAULT, shipped, epochs=0)
     untrained = partial(estimate_scene, new_network(DEFAULT.network.architecture, 0))
     yield row("`default`, random weights", DEFAULT, untrained, **keep_all)
-    yield row("`default`, no network", DEFAULT, lambda problem, _: descend(problem, 1000, 3e-2))
+    yield row("`default`, no network", DEFAULT, Rule())
 
 
 @torch.no_grad()

@@ -9,7 +9,9 @@ from benchmarks.baselines.gasfm import Gasfm
 from resfm_cli.estimators.bundle import iterative_system
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.network.guided import camera_solver
+from resfm_cli.network.guided.ray_system import State, Step, Weights
 from resfm_cli.network.modules.adam import Adam, Muon, decayed
+from resfm_cli.network.modules.devices import fastest_exact_products
 from resfm_cli.network.modules.fine_tuning import estimate_scene
 from resfm_cli.network.modules.guided_network import Passes
 from resfm_cli.network.modules.layers import EquivariantLayer, Incidence
@@ -18,6 +20,7 @@ from resfm_cli.network.modules.weights_file import network_for, new_network
 from resfm_cli.network.options import Architecture, NetworkOptions
 from resfm_cli.synthetic.scenes import LAYOUTS
 from tests.support.stage_scenes import generated, problem_of, turns, worst_errors
+from tools.mirror_weights import mirror
 
 pytestmark = pytest.mark.usefixtures("one_torch_thread")
 
@@ -344,6 +347,37 @@ def test_adam_skips_a_gradient_that_is_not_finite(bad):
     optimiser, parameter.grad = Adam([parameter]), torch.tensor([1.0, bad])
     optimiser.step(0.1, max_norm=1.0)
     assert parameter.tolist() == [1, 1] and parameter.grad is None and not optimiser.moments.any()
+
+
+def test_focal_lengths_of_their_own_do_not_run_off_to_shrink_the_noise():
+    problem = problem_of("drone", cameras=8, observations=150, noise=0.9, seed=1)
+    problem = replace(problem, focal_free=np.ones(8, bool))
+    state, rows = State.start(problem), np.ones(len(problem.image))
+    for step in range(20):
+        anchor = np.full((8, 2), 100 if step < 4 else 1e-4)
+        state = Step(state, Weights(rows, rows * np.exp(-3 - step / 2.5), anchor)).next_state()
+    assert abs(np.median(state.log_focal)) < 0.03
+
+
+def test_the_faster_products_keep_every_digit_and_the_setting_is_restored():
+    first, second = torch.randn(1500, 256), torch.randn(256, 256)
+    with fastest_exact_products(first):
+        product = first @ second
+    assert (product - first.double() @ second.double()).abs().max() < 1e-3
+    assert torch.get_float32_matmul_precision() == "highest"
+
+
+def test_a_mirrored_network_turns_each_cameras_points_round_in_depth():
+    network, problem = untrained("paper"), problem_of(**SMALL)
+    xy, incidence = network.inputs(problem.tracks, 6)
+
+    def offsets():
+        structure = network(xy, incidence)[1]
+        return structure.camera_points(incidence) - structure.translation[incidence.image]
+
+    before = offsets()
+    mirror(network)
+    torch.testing.assert_close(offsets(), before * torch.tensor([1, 1, -1]))
 
 
 def test_the_learning_rate_falls_to_zero():

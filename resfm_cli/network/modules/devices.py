@@ -1,7 +1,8 @@
 """Choosing where torch computes, and moving arrays there and back."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -61,6 +62,25 @@ def _remedy(device: Device) -> str:
         return f" For the GPU, check with nvidia-smi that it is free and suits torch's build: {where}"
     build = "PyPI's torch for Windows" if sys.platform == "win32" else "This torch"
     return f" {build} has no CUDA. For the GPU, uninstall it and install a CUDA build: {where}"
+
+
+@contextmanager
+def fastest_exact_products(like: Tensor) -> Iterator[None]:
+    """Moves a CPU's matrix products from MKL to oneDNN, which is twice as fast on an AMD with AVX-512.
+
+    The only switch for that also allows bfloat16, which some CPUs then use. So it stays on only if a
+    product still has all of float32's digits. oneDNN compiles for each new shape, so they must recur.
+    """
+    before = torch.get_float32_matmul_precision()
+    try:
+        if like.is_cpu:
+            torch.set_float32_matmul_precision("medium")
+            fine = torch.full((1024, 256), 1 + 2**-14, device="cpu")
+            if not torch.equal(fine @ torch.eye(256, device="cpu"), fine):
+                torch.set_float32_matmul_precision(before)
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
 
 
 def as_tensor(array: Floats, like: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from resfm_cli.network.guided.schedule import (
     kept_observations,
 )
 from resfm_cli.network.modules.adam import Adam, decayed
-from resfm_cli.network.modules.devices import as_array
+from resfm_cli.network.modules.devices import as_array, fastest_exact_products
 from resfm_cli.network.modules.guided_network import GuidedNetwork, Passes
 from resfm_cli.network.modules.losses import reprojection_loss, robust_pixel_loss
 from resfm_cli.network.modules.paper_network import PaperNetwork
@@ -34,7 +34,8 @@ def estimate_scene(
     """The caller's network is left as it was."""
     if isinstance(network, GuidedNetwork):
         return estimate_guided(_TorchLearner(deepcopy(network), problem), problem, options, watch)
-    return _with_paper(deepcopy(network), problem, options, watch)
+    with fastest_exact_products(next(network.parameters())):
+        return _with_paper(deepcopy(network), problem, options, watch)
 
 
 class _TorchLearner:
