@@ -1,4 +1,4 @@
-"""A generous second pass over some pairs: fainter keypoints, a looser ratio, and guided matching."""
+"""A generous second pass over some pairs: fainter keypoints, affine views, a looser ratio, guided matches."""
 
 from dataclasses import replace
 
@@ -31,7 +31,9 @@ def match_generously(source: Source, part: Ints, run: Run) -> tuple[Matches, set
     images, local = np.unique(pairs, return_inverse=True)
     if len(images) < 3:
         return Matches(source.matches.keypoints, []), set()
-    features = replace(options.features, contrast=options.features.contrast * _CONTRAST_SHARE)
+    features = replace(
+        options.features, contrast=options.features.contrast * _CONTRAST_SHARE, affine_views=True
+    )
     matching = replace(
         options.matching,
         ratio=max(options.matching.ratio, _RATIO),

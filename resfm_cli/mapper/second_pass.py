@@ -12,20 +12,23 @@ from resfm_cli.adjustment.registration import Registration
 from resfm_cli.context.options import Options
 from resfm_cli.estimators.bundle.covariance import Uncertainty
 from resfm_cli.estimators.relative_pose import fit_relative_pose
-from resfm_cli.geometry.poses import angle_deg
+from resfm_cli.geometry.poses import angle_deg, transposed
 from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.solution import Mapping, Solution
+from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.tracking.chaining import chain_tracks
-from resfm_cli.util.arrays import Ints
+from resfm_cli.util.arrays import Bools, Floats, Ints
 from resfm_cli.verdict.agreement import agree, disagreement
 from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 from resfm_cli.verdict.links import firm_parts
 from resfm_cli.verdict.support_score import three_view_support
 from resfm_cli.verdict.uncertainty import uncertain_poses
+
+_Views = dict[int, tuple[Camera, Floats]]  # Photos, with their cameras and rotations.
 
 _MAX_TURN_DEG, _MAX_ERROR_PX, _MIN_FITTING = 6.0, 3.0, 0.7
 _GUIDED_GROWTH = 3
@@ -84,11 +87,12 @@ def with_admitted(
         """A link of a few matches may have bent the model to itself, and more of them would correct it."""
         return fits(pair) or (pair[:2] in first_pass and fits(first_pass[pair[:2]]))
 
-    pairs, lone = dict(first_pass), _lone_bridges(generous, tentative, mapping.solutions)
+    pairs, refused = dict(first_pass), _lone_bridges(generous, tentative, mapping.solutions)
+    refused |= _outvoted_links(generous, tentative, scene.photo_set, mapping.solutions)
     for pair, passed in zip(generous.pairs, mapper.parallel_map(admitted, generous.pairs), strict=True):
         if (
             passed
-            and pair[:2] not in lone
+            and pair[:2] not in refused
             and len(pair.keypoints) > len(pairs[pair[:2]].keypoints if pair[:2] in pairs else ())
         ):
             pairs[pair[:2]] = pair
@@ -100,29 +104,60 @@ def _lone_bridges(
 ) -> set[tuple[int, int]]:
     """The pairs between two models that no second pair bears out on how one model is turned in the other."""
     lone = set()
-    for one, other in combinations(solutions, 2):
-        places = [
-            dict(zip(each.images.tolist(), range(len(each.images)), strict=True)) for each in (one, other)
-        ]
-        bridges, turns = [], []
-        for pair in generous.pairs:
-            side = int(pair.second in places[0])
-            here, there = pair[side], pair[1 - side]
-            if here in places[0] and there in places[1] and pair[:2] not in tentative:
-                ends = (one.model, places[0][here]), (other.model, places[1][there])
-                cameras = tuple(model.photo_set.camera_of(place) for model, place in ends)
-                both = PhotoSet((Photo("here", 0), Photo("there", 1)), cameras)
-                matches = Matches([generous.keypoints[here], generous.keypoints[there]], [])
-                alone = PairMatches(0, 1, pair.keypoints[:, [side, 1 - side]])
-                first, second = (model.poses.rotation[place] for model, place in ends)
-                turns.append(
-                    second.T @ fit_relative_pose(both, matches, alone, _MAX_ERROR_PX).rotation @ first
-                )
-                bridges.append((pair.first, pair.second))
-        for bridge, turn in zip(bridges, turns, strict=True):
-            if np.count_nonzero(angle_deg(np.array(turns) @ turn.T) < 2 * _MAX_TURN_DEG) < 2:
-                lone.add(bridge)
+    for one, other in combinations(map(_views_of, solutions), 2):
+        bridges, turns = _bridges(generous, tentative, one, other)
+        lone |= {pair[:2] for pair, alike in zip(bridges, _alike(turns), strict=True) if alike.sum() < 2}
     return lone
+
+
+def _outvoted_links(
+    generous: Matches, tentative: set[tuple[int, int]], photo_set: PhotoSet, solutions: list[Solution]
+) -> set[tuple[int, int]]:
+    """The pairs that turn an unplaced photo otherwise than its strongest pairs with the largest model do.
+
+    A row of windows matches every other row, so weak pairs count for little however many they are.
+    """
+    if not solutions:
+        return set()
+    outvoted, placed = set(), _views_of(solutions[0])
+    for image in np.setdiff1d(generous.edges, np.concatenate([each.images for each in solutions])).tolist():
+        alone = {image: (photo_set.camera_of(image), np.eye(3))}
+        links, turns = _bridges(generous, tentative, placed, alone)
+        if links:
+            alike = _alike(turns)
+            winner = np.argmax(alike @ np.array([len(pair.keypoints) ** 2 for pair in links]))
+            outvoted |= {pair[:2] for pair, agrees in zip(links, alike[winner], strict=True) if not agrees}
+    return outvoted
+
+
+def _views_of(solution: Solution) -> _Views:
+    model = solution.model
+    return {
+        image: (model.photo_set.camera_of(place), model.poses.rotation[place])
+        for place, image in enumerate(solution.images.tolist())
+    }
+
+
+def _bridges(
+    generous: Matches, tentative: set[tuple[int, int]], one: _Views, other: _Views
+) -> tuple[list[PairMatches], Floats]:
+    """The pairs between two sets of photos, and how each would turn one set in the other."""
+    bridges, turns = [], []
+    for pair in generous.pairs:
+        side = int(pair.second in one)
+        here, there = (pair.second, pair.first) if side else (pair.first, pair.second)
+        if here in one and there in other and pair[:2] not in tentative:
+            (camera, first), (other_camera, second) = one[here], other[there]
+            both = PhotoSet((Photo("here", 0), Photo("there", 1)), (camera, other_camera))
+            matches = Matches([generous.keypoints[here], generous.keypoints[there]], [])
+            alone = PairMatches(0, 1, pair.keypoints[:, [side, 1 - side]])
+            turns.append(second.T @ fit_relative_pose(both, matches, alone, _MAX_ERROR_PX).rotation @ first)
+            bridges.append(pair)
+    return bridges, np.array(turns).reshape(-1, 3, 3)
+
+
+def _alike(turns: Floats) -> Bools:
+    return angle_deg(turns[:, None] @ transposed(turns)) < 2 * _MAX_TURN_DEG
 
 
 def for_guided_matches(options: Options) -> Options:

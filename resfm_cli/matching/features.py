@@ -17,6 +17,7 @@ DESCRIPTOR_NORM, DESCRIPTOR_MAX = 256, 127
 _HALVES = np.eye(2, dtype=np.float32)[np.arange(128) // 2 % 2]  # As that multiply pairs the bytes.
 _SMALL_PHOTO_PIXELS = 500_000
 _FEW_FEATURES = 1500
+_SQUEEZES = (0.55, 1.0), (1.0, 0.55)  # Of the width and the height: a surface turned by 57°.
 PANORAMA_FACTOR = 2  # A 360° photo gets this many times the width and the features of another.
 
 
@@ -54,6 +55,12 @@ def detect_features(
     """Detect in a possibly reduced photo; `size` is the stored photo's width and height."""
     from resfm_cli.matching.sift.detectors import array_sift, opencv_sift
 
+    if options.affine_views:
+        plain = replace(options, affine_views=False)
+        fewer = replace(plain, max_features=max(options.max_features // 3, 100))
+        squeezed = (_in_squeezed(grey, mask, size, fewer, factors) for factors in _SQUEEZES)
+        views = [each.arrays().values() for each in (detect_features(grey, mask, size, plain), *squeezed)]
+        return Features(*map(np.concatenate, zip(*views, strict=True)))
     detect = (array_sift if options.sift == "arrays" else opencv_sift)(grey, mask, options.max_features)
     contrast = options.contrast / (2 if grey.size < _SMALL_PHOTO_PIXELS else 1)
     keypoints, descriptors = detect(contrast)
@@ -68,6 +75,25 @@ def detect_features(
         descriptors=descriptors,
         cell=nearest_cells(descriptors, 1)[:, 0].astype(np.uint8),
     )
+
+
+def _in_squeezed(
+    grey: Bytes,
+    mask: Bools | None,
+    size: tuple[int, int],
+    options: FeatureOptions,
+    factors: tuple[float, float],
+) -> Features:
+    """A simulated tilt, as in ASIFT (Morel and Yu, 2009), with its keypoints taken back to the photo."""
+    import cv2
+
+    target = np.maximum(np.rint(np.multiply(grey.shape[::-1], factors)), 1).astype(int).tolist()
+    if mask is not None:
+        mask = cv2.resize(mask.astype(np.uint8), target, interpolation=cv2.INTER_NEAREST) > 0
+    found = detect_features(cv2.resize(grey, target, interpolation=cv2.INTER_AREA), mask, size, options)
+    # The angle is a gradient's, so it shrinks along the axis that is stretched back.
+    angle = np.arctan2(np.sin(found.shape[:, 1]) * factors[1], np.cos(found.shape[:, 1]) * factors[0])
+    return replace(found, shape=np.column_stack([found.shape[:, 0], angle]).astype(np.float32))
 
 
 def detect_panorama_features(

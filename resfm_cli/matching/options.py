@@ -14,6 +14,7 @@ class FeatureOptions:
     max_features: Annotated[int, Range(100, 65_000)] = 8192
     max_side_px: Annotated[int, Range(200, 8000)] = 1600  # Larger photos are reduced to this.
     contrast: Annotated[float, Range(1e-4, 1)] = 0.02  # Halved for small photos.
+    affine_views: bool = False  # Also detect in squeezed copies, which look like views from further round.
 
 
 @dataclass(frozen=True)

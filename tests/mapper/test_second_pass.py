@@ -13,7 +13,7 @@ from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.second_pass import better_mapping, weak_parts, with_admitted
 from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
-from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.scene.reasons import Reason
 from resfm_cli.verdict.judgement import Judgement
 from tests.support.lens_scenes import lens, observe
@@ -129,3 +129,15 @@ def test_guided_matches_lift_a_doubt_only_by_a_margin(share, verdict):
 def test_a_weak_link_is_mended_only_if_the_photos_stay_where_they_were(moved, reasons):
     weak = mapping(range(10), "weak_link", poses=perturbed(truth().poses, 0, moved))
     assert said(better_mapping(mapping(), weak, scene(), MAPPER))[1] == reasons
+
+
+def test_an_unplaced_photo_gets_no_pair_that_turns_it_otherwise_than_its_strongest_do():
+    """Photo 9's pair with photo 0 is really one with photo 3, as if the two looked alike."""
+    true = scene().matches
+    twin = next(pair for pair in true.pairs if pair[:2] == (3, 9)).keypoints[::2]
+    keypoints = [np.vstack([true.keypoints[0], true.keypoints[3]]), *true.keypoints[1:]]
+    false = PairMatches(0, 9, twin + np.array([len(true.keypoints[0]), 0]))
+    generous = Matches(keypoints, [false if pair[:2] == (0, 9) else pair for pair in true.pairs])
+    after = with_admitted(scene(lambda pair: pair.second != 9), generous, set(), mapping(range(9)), MAPPER)
+    partners = {pair.first for pair in after.matches.pairs if pair.second == 9}
+    assert 0 not in partners and {7, 8} <= partners

@@ -120,3 +120,26 @@ def test_our_sift_finds_and_describes_what_opencvs_does():
     assert same.mean() > 0.5
     assert np.abs(np.median(offset[same], axis=0)).max() < 0.03
     assert np.median(ours.shape[same] / theirs.shape[nearest[same]], axis=0) == pytest.approx(1, abs=0.05)
+
+
+def test_affine_views_match_a_surface_that_is_seen_aslant():
+    wall = cv2.GaussianBlur(np.random.default_rng(0).normal(128, 300, (240, 640)), (0, 0), 3)
+    wall = wall.clip(0, 255).astype(np.uint8)
+    aslant = cv2.resize(wall, (224, 240), interpolation=cv2.INTER_AREA)
+
+    def right_matches(affine_views):
+        options = FeatureOptions(affine_views=affine_views)
+        first, second = (detect_features(each, None, each.shape[::-1], options) for each in (wall, aslant))
+        nearest = cdist(second.descriptors, first.descriptors).argmin(axis=1)
+        return np.count_nonzero(length(first.xy[nearest] * (224 / 640, 1) - second.xy) < 1.5)
+
+    assert right_matches(True) > max(3 * right_matches(False), 50)
+
+
+def test_affine_views_keep_out_of_the_mask():
+    picture, mask = spots(*SIZE)[0], np.ones(SIZE[::-1], bool)
+    mask[:, 160:] = False
+    plain, found = (
+        detect_features(picture, mask, SIZE, FeatureOptions(affine_views=each)) for each in (False, True)
+    )
+    assert len(found) > len(plain) and found.xy[:, 0].max() < 161
