@@ -16,11 +16,11 @@ from resfm_cli.util.arrays import Bools, Floats, median_by
 class Rule:
     """Cauchy's weights, at a scale that follows each photo's median error."""
 
-    scale: float = 1.07  # In medians.
-    log_damping: float = -4.2  # At first. It falls with each pass, as the distances settle.
-    damping_fall: float = 0.98
-    log_anchor: float = 4.0
-    anchor_fall: float = 0.7
+    scale: float = 0.19  # In medians.
+    log_damping: float = -3.0  # At first. It falls with each pass, as the distances settle.
+    damping_fall: float = 2.74
+    log_anchor: float = 1.43
+    anchor_fall: float = 1.4
     limit_px: float = 4.0  # The least error of an outlier.
 
     def __call__(self, problem: Problem, options: NetworkOptions) -> Estimate:
@@ -43,7 +43,7 @@ class _Reweighting:
             (len(problem.pixel), 2), np.exp(max(rule.log_anchor - rule.anchor_fall * state.steps, -8))
         )
         self._state = Step(state, Weights(across, across * damping, anchor)).next_state()
-        limit_px = np.maximum(rule.limit_px, 3 * scale_px)
+        limit_px = np.maximum(rule.limit_px, 5 * median_px)
         return errors_px / (errors_px + limit_px), self._state
 
     def keep_only(self, kept: Bools) -> None:

@@ -20,7 +20,6 @@ from benchmarks.harness.stages import DEFAULT, Estimator
 from benchmarks.system.hard import Case, hard_cases
 from resfm_cli.cache.store import Cache
 from resfm_cli.context.networks import LocalNetwork
-from resfm_cli.context.options import thread_count
 from resfm_cli.context.runtime import Run, single_threaded_libraries
 from resfm_cli.formats.tracks_file import read_tracks
 from resfm_cli.frontend.sources import Request, load_source
@@ -47,7 +46,7 @@ def outcome(case: Case, variant: str, seed: int, weights: Path | None) -> Outcom
         network = replace(network, weights=Path(repr(Rule())))
     estimator = Estimator(Rule()) if variant == "none" else LocalNetwork(network)
     with closing(Cache(_FOLDER / "cache")) as cache:
-        run = Run(replace(DEFAULT, network=network), seed, thread_count(None), cache, SILENT)
+        run = Run(replace(DEFAULT, network=network), seed, 1, cache, SILENT)
         source = load_source(Request(case.source, CameraFlags.read(None, None, None)), case.out, run)
         verdict, _, written = run_verdict(*map_in_passes(source, run, estimator), 0)
     return outcome_of_model(

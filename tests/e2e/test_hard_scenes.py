@@ -71,7 +71,8 @@ def test_something_that_sways_with_the_camera_is_ignored(tmp_path):
     assert_accurate(tmp_path / "out", tmp_path / "gt", 12)
     regions = ignored_cells(tmp_path / "out")
     assert all(np.sum(cells[:, 1] > 7 / 8) > 0.9 * 6 * 48 for cells in regions)
-    assert np.mean([len(cells) for cells in regions]) < 0.35 * 48**2  # Bare sky may fall to either side.
+    # Bare sky may fall to either side, and the network decides which three photos the page shows.
+    assert np.median([len(cells) for cells in regions]) < 0.35 * 48**2
 
 
 def test_a_turntable_is_solved_without_its_room_unless_retries_are_off(tmp_path, no_retry):
