@@ -75,11 +75,12 @@ bench: venv ## Compare with COLMAP; ARGS go to benchmarks.system.compare
 bench-hard: venv ## Check poses and verdicts on hard cases; ARGS go to benchmarks.system.hard
 	$(BIN)/python -m benchmarks.system.hard $(ARGS)
 
-train: venv ## Make the training data and train both networks into runs/training (half an hour)
+train: venv ## Make the training data and train both networks into runs/training (an hour)
 	$(BIN)/python -m tools.training_data
 	$(BIN)/resfm train examples/train-default.yaml
+	$(BIN)/resfm train examples/train-default-2.yaml
 	$(BIN)/resfm train examples/train-paper.yaml
-	@echo "To ship them: cp runs/training/default.safetensors runs/training/paper.safetensors weights/"
+	@echo "docs/training.md says how to measure and ship them."
 
 profile: venv $(filter runs/demo/images,$(SCENE)) ## Draw runs/profile.svg, a flame graph of reconstructing SCENE with ARGS
 	rm -rf runs/profile

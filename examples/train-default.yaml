@@ -1,4 +1,4 @@
-# The default network. `make train` makes the data and runs this; default-stage-1.safetensors came of it.
+# The default network's first stage. `make train` makes the data, and runs this and train-default-2.yaml.
 # Paths start at this file's folder. docs/training.md lists every key, and says how to ship the result.
 data: [../runs/training-data/default/training]
 validation: [../runs/training-data/default/validation]

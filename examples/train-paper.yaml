@@ -1,4 +1,4 @@
-# The paper's network. `make train` makes the data and runs this; paper-stage-1.safetensors came of it.
+# The paper's network. `make train` makes the data and runs this first stage.
 # The network is the paper's, and the training is fitted to a CPU. train-paper-authors.yaml has the authors'.
 data: [../runs/training-data/paper/training]
 validation: [../runs/training-data/paper/validation]
