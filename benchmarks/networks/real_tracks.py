@@ -96,7 +96,7 @@ def benchmark_cuts(name: str, front_end: str) -> list[TrackedScene]:
         with closing(Cache(RUNS / "cache" / name)) as cache:
             reference = read_model(BENCH / name / "gt")
             cuts = [*labelled_cuts(BENCH / name / "images", reference, front_end, 2, cache)]
-        folder.mkdir(parents=True)
+        folder.mkdir(parents=True, exist_ok=True)
         for number, cut in enumerate(cuts):
             write_tracks(cut, folder / f"{number}.npz")
     return [read_tracks(path) for path in sorted(folder.glob("*.npz"))]
