@@ -209,6 +209,8 @@ def _is_better(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalM
     good, was_good = (each.judgement.verdict == "good" for each in (after, before))
     if was_good and not (agree(after.model, before.model) or len(after.images) >= 2 * len(before.images)):
         return False
+    if was_good and any(reason.code == "look_alikes" for reason in after.judgement.reasons):
+        return False  # The generous matches have joined things that only look alike.
     much_larger = len(after.images) >= _MUCH_LARGER * len(before.images)
     if not (good or much_larger) and was_good and len(before.images) >= len(scene.photo_set) / 2:
         return False

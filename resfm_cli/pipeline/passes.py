@@ -7,7 +7,7 @@ from resfm_cli.context.runtime import Run
 from resfm_cli.frontend.corner_pass import follow_corners
 from resfm_cli.frontend.second_pass import match_generously
 from resfm_cli.frontend.sources import Source
-from resfm_cli.mapper.bare_scenes import wants_corners, with_corner_model
+from resfm_cli.mapper.bare.corner_model import wants_corners, with_corner_model
 from resfm_cli.mapper.second_pass import (
     better_mapping,
     for_guided_matches,

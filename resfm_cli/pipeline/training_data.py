@@ -40,11 +40,12 @@ def load_examples(
         held_out = files[::_HELD_OUT_SHARE]
         files = [path for path in files if path not in held_out]
     numbers, guided = range(options.generated_scenes), options.architecture.kind == "guided"
-    generated = partial(generated_scene, seed=options.seed, wrong_lenses=guided)
     # Eleven, so that the validation scenes take every layout in turn.
     parts = (
-        [partial(_labelled, path) for path in files] + [partial(generated, n) for n in numbers if n % 11],
-        [partial(_labelled, path) for path in held_out] + [partial(generated, n) for n in numbers[::11]],
+        [partial(_labelled, path) for path in files]
+        + [partial(generated_scene, n, options.seed, guided) for n in numbers if n % 11],
+        [partial(_labelled, path) for path in held_out]
+        + [partial(generated_scene, n, options.seed, guided) for n in numbers[::11]],
     )
     if not all(parts):
         raise InputError(

@@ -23,7 +23,7 @@ def test_an_edit_at_any_depth_changes_the_hash(name, tmp_path):
 
 def test_training_examples_are_prepared_again_by_other_code(monkeypatch, tmp_path):
     prepared, example_of = [], training_data.example_of
-    monkeypatch.setattr(training_data, "generated_scene", lambda number, _: generated(seed=number)[0])
+    monkeypatch.setattr(training_data, "generated_scene", lambda number, *_: generated(seed=number)[0])
     monkeypatch.setattr(training_data, "example_of", lambda *given: prepared.append(1) or example_of(*given))
     counts = []
     with closing(Cache(tmp_path)) as cache:

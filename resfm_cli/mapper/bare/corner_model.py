@@ -6,8 +6,8 @@ import numpy as np
 
 from resfm_cli.adjustment.registration import Registration
 from resfm_cli.estimators.bundle.options import BundleOptions
+from resfm_cli.mapper.bare.odometry import Odometry, start_windows
 from resfm_cli.mapper.global_mapper import GlobalMapper
-from resfm_cli.mapper.odometry import Odometry, start_windows
 from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.scene.known_poses import has_known_poses
 from resfm_cli.scene.matched_photos import MatchedPhotos

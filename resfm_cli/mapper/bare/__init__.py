@@ -1,0 +1,1 @@
+"""Mapping a sequence with too little texture, by its corners."""
