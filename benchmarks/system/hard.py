@@ -5,6 +5,7 @@ A case keeps its folder under runs/hard/, so seconds are those of a cold cache o
 
 import argparse
 import csv
+import json
 import shutil
 import sys
 from collections import Counter
@@ -21,13 +22,14 @@ from benchmarks.cases.generate import generate, is_chosen
 from benchmarks.cases.swaying import render_swaying
 from benchmarks.harness.case_scoring import Outcome, outcome_of_run
 from benchmarks.harness.process import measure
-from benchmarks.harness.scenes import BENCH, RUNS, SCENES
+from benchmarks.harness.scenes import BENCH, RUNS, SCENES, TRAIN
 from benchmarks.harness.scoring import print_table
 from resfm_cli.photos.video.clips import has_video_suffix
 
 HARD, FAULTS = SCENES / "hard", SCENES / "faults"
 
 _LIMIT_SECONDS = 1800
+_FEWEST_THINNED = 7
 _BEHIND_AUC, _MIN_COLMAP_AUC = 5, 20
 _HEADER = ("case", "seed", "verdict", "placed", "rotation", "position", "AUC", "COLMAP", "truth", "seconds")
 
@@ -133,6 +135,19 @@ def generated_cases(draw: int, count: int, only: Sequence[str] = ()) -> Iterator
         yield Case(folder.name, folder / "images", folder / "gt", out)
 
 
+def thinned_cases(only: Sequence[str] = ()) -> Iterator[Case]:
+    """Real photos at their own size, against the references that `tools.training_data` makes."""
+    for report in sorted((RUNS / "references").glob("*/report.json")):
+        scene, images = report.parent.name, TRAIN / report.parent.name / "images"
+        if not images.is_dir() or json.loads(report.read_text())["verdict"] != "good":
+            continue
+        for step, first in ((2, 0), (2, 1), (3, 0), (3, 1), (3, 2)):
+            name, folder = f"{scene}:{step}+{first}", RUNS / "hard" / "thinned" / f"{scene}-{step}+{first}"
+            if len(list(images.iterdir())) >= _FEWEST_THINNED * step and is_chosen(name, only):
+                source = _thinned(images, f"{step}+{first}", folder / "images")
+                yield Case(name, source, report.parent, folder / "out")
+
+
 def _thinned(images: Path, thinning: str, folder: Path) -> Path:
     step, _, first = thinning.partition("+")
     folder.mkdir(parents=True, exist_ok=True)
@@ -219,7 +234,9 @@ def _measure_seed(cases: Sequence[Case], seed: int, jobs: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", nargs="?", choices=["cases", "faults", "generated", "bare"], default="cases")
+    parser.add_argument(
+        "suite", nargs="?", choices=["cases", "faults", "generated", "bare", "thinned"], default="cases"
+    )
     parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="of resfm; a table for each")
     parser.add_argument(
         "--only",
@@ -234,6 +251,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.suite == "generated":
         cases = list(generated_cases(arguments.draw, arguments.count or 200, arguments.only))
+    elif arguments.suite == "thinned":
+        cases = list(thinned_cases(arguments.only))
     elif arguments.suite == "bare":
         cases = list(bare_cases(arguments.draw, arguments.count or 18, arguments.only))
     else:

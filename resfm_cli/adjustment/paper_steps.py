@@ -19,7 +19,7 @@ _MAX_ERROR_PX, _MIN_VIEWS = 5.0, 3
 def adjust_as_in_paper(start: Model, robust: bool) -> tuple[Registration, Model]:
     """`start` is the network's cameras and points. Without `robust`, one ordinary adjustment is all."""
     size = len(start.photo_set)
-    whole = Registration(start.photo_set, start.poses, np.ones(size, bool))
+    whole = Registration.of(start)
     in_front = np.isfinite(start.errors_px)
     model = adjust_with_ceres(
         whole.with_points(start.observations, start.points, in_front), _ROBUST if robust else _PLAIN

@@ -21,6 +21,15 @@ class Registration:
     poses: Poses  # For every photo; meaningful where `placed`.
     placed: Bools
 
+    @classmethod
+    def of(cls, model: Model) -> "Registration":
+        return cls(model.photo_set, model.poses, np.ones(len(model.poses), bool))
+
+    def with_pose(self, image: int, rotation: Floats, translation: Floats) -> "Registration":
+        is_new = np.arange(len(self.placed)) == image
+        poses = Poses(rotation[None], translation[None]).where(is_new, self.poses)
+        return replace(self, poses=poses, placed=self.placed | is_new)
+
     def triangulated(self, tracks: Tracks, max_error_px: float) -> tuple[Tracks, Triangulation]:
         """The tracks as the placed photos see them, and their points."""
         seen = tracks.take(tracks.in_long_tracks(self.placed[tracks.image], 2)).renumbered()[0]

@@ -14,7 +14,7 @@ from resfm_cli.estimators.bundle.covariance import Uncertainty
 from resfm_cli.estimators.relative_pose import fit_relative_pose
 from resfm_cli.geometry.poses import angle_deg, transposed
 from resfm_cli.mapper.global_mapper import GlobalMapper
-from resfm_cli.mapper.solution import Mapping, Solution
+from resfm_cli.mapper.solution import Mapping, Solution, support_of
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches, PairMatches
@@ -25,7 +25,6 @@ from resfm_cli.util.arrays import Bools, Floats, Ints
 from resfm_cli.verdict.agreement import agree, disagreement
 from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 from resfm_cli.verdict.links import firm_parts
-from resfm_cli.verdict.support_score import three_view_support
 from resfm_cli.verdict.uncertainty import uncertain_poses
 
 _Views = dict[int, tuple[Camera, Floats]]  # Photos, with their cameras and rotations.
@@ -38,7 +37,7 @@ _DISPUTED = Reason(
     "Some photos were placed only by generous matching, and some of those matches contradict the model.",
     "Look for a fold in the report, and add photos in the gaps.",
 )
-_MUCH_LARGER = 1.5  # So many more photos are worth a doubt.
+_MUCH_LARGER, _FAR_LARGER = 1.5, 2.0  # So many more photos are worth a doubt; or another shape.
 _AS_GOOD = 0.95  # A ratio of support.
 
 
@@ -200,6 +199,13 @@ def outranks(later: Mapping, earlier: Mapping) -> bool:
     return len(new.images) >= len(old.images) and len(new.judgement.reasons) <= len(old.judgement.reasons)
 
 
+def outgrows(new: Solution, good: Solution) -> bool:
+    """Whether it has so many more photos that it may replace a good model without being good itself."""
+    return len(new.images) >= len(good.images) * (
+        _MUCH_LARGER if agree(new.model, good.model) else _FAR_LARGER
+    )
+
+
 def _is_better(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalMapper) -> bool:
     if not new.solutions or new.solutions[0].judgement.verdict == "failed":
         return False
@@ -207,12 +213,11 @@ def _is_better(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalM
         return True
     after, before = new.solutions[0], old.solutions[0]
     good, was_good = (each.judgement.verdict == "good" for each in (after, before))
-    if was_good and not (agree(after.model, before.model) or len(after.images) >= 2 * len(before.images)):
+    if was_good and not (agree(after.model, before.model) or outgrows(after, before)):
         return False
     if was_good and any(reason.code == "look_alikes" for reason in after.judgement.reasons):
         return False  # The generous matches have joined things that only look alike.
-    much_larger = len(after.images) >= _MUCH_LARGER * len(before.images)
-    if not (good or much_larger) and was_good and len(before.images) >= len(scene.photo_set) / 2:
+    if not (good or outgrows(after, before)) and was_good and len(before.images) >= len(scene.photo_set) / 2:
         return False
     if len(after.images) <= len(before.images) and (was_good or not good):
         return False
@@ -220,10 +225,5 @@ def _is_better(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalM
 
 
 def _support(solution: Solution, scene: MatchedPhotos, mapper: GlobalMapper) -> float:
-    model, tracks = (
-        solution.model,
-        chain_tracks(scene.matches.among(solution.images), mapper.options.chaining),
-    )
-    registration = Registration(model.photo_set, model.poses, np.ones(len(model.poses), bool))
-    seen, structure = registration.triangulated(tracks, mapper.options.adjustment.max_error_px)
-    return three_view_support(registration.with_points(seen, structure.points, structure.inlier))
+    tracks = chain_tracks(scene.matches.among(solution.images), mapper.options.chaining)
+    return support_of(Registration.of(solution.model), tracks, mapper.options.adjustment.max_error_px)

@@ -17,6 +17,12 @@ _NEARLY_ALL = 0.99
 _OF_LOOSENESS = {"weak_link", "scale_jump", "uncertain_poses"}
 
 
+def support_of(registration: Registration, tracks: Tracks, max_error_px: float) -> float:
+    """What these tracks say for the poses, whichever tracks the poses were made of."""
+    seen, structure = registration.triangulated(tracks, max_error_px)
+    return three_view_support(registration.with_points(seen, structure.points, structure.inlier))
+
+
 @dataclass(frozen=True)
 class Classification:
     """What the network made of the observations that it read."""
@@ -40,8 +46,7 @@ class Draft:
 
     @cached_property
     def support(self) -> float:
-        seen, structure = self.registration.triangulated(self.tracks, 4.0)
-        return three_view_support(self.registration.with_points(seen, structure.points, structure.inlier))
+        return support_of(self.registration, self.tracks, 4.0)
 
 
 @dataclass(frozen=True)

@@ -59,8 +59,7 @@ def detect_features(
         plain = replace(options, affine_views=False)
         fewer = replace(plain, max_features=max(options.max_features // 3, 100))
         squeezed = (_in_squeezed(grey, mask, size, fewer, factors) for factors in _SQUEEZES)
-        views = [each.arrays().values() for each in (detect_features(grey, mask, size, plain), *squeezed)]
-        return Features(*map(np.concatenate, zip(*views, strict=True)))
+        return _stacked([detect_features(grey, mask, size, plain), *squeezed])
     detect = (array_sift if options.sift == "arrays" else opencv_sift)(grey, mask, options.max_features)
     contrast = options.contrast / (2 if grey.size < _SMALL_PHOTO_PIXELS else 1)
     keypoints, descriptors = detect(contrast)
@@ -109,8 +108,12 @@ def detect_panorama_features(
         keypoints = chart.on_sphere(np.hstack([found.xy, found.shape]).astype(np.float64))
         xy = keypoints[:, :2] * camera.focal_xy + camera.principal_point
         shape = keypoints[:, 2:] * (camera.focal_px, 1)
-        parts.append((xy.astype(np.float32), shape.astype(np.float32), found.descriptors, found.cell))
-    return Features(*map(np.concatenate, zip(*parts, strict=True)))
+        parts.append(replace(found, xy=xy.astype(np.float32), shape=shape.astype(np.float32)))
+    return _stacked(parts)
+
+
+def _stacked(parts: list[Features]) -> Features:
+    return Features(*map(np.concatenate, zip(*(each.arrays().values() for each in parts), strict=True)))
 
 
 def root_sift(descriptors: Floats) -> Bytes:

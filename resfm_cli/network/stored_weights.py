@@ -46,7 +46,8 @@ def read_stored_weights(path: Path) -> StoredWeights:
                 f"{path} is over the limit of {MAX_WEIGHTS_BYTES:,} bytes for weights. {_REMEDY}"
             )
         with safe_open(path, "np") as file:
-            architecture = _architecture(file.metadata() or {}, path)
+            metadata = file.metadata() or {}
+            architecture = _architecture(metadata, path)
             squares = architecture.depth + architecture.head_depth - 2 + (architecture.kind == "guided")
             if architecture.width**2 * squares > size:
                 raise InputError(f"{path} is too small for the network that it claims to hold. {_REMEDY}")
@@ -59,8 +60,10 @@ def read_stored_weights(path: Path) -> StoredWeights:
         raise damaged(path) from error
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise InputError(f"{path} holds weights that are not finite. {_REMEDY}")
-    embedding = arrays.get("embedding.weight")
-    if embedding is not None and embedding.shape[1:] == (VERSION_1_CHANNELS,):
+    if int(metadata["format_version"]) == 1 and architecture.kind == "guided":
+        embedding = arrays.get("embedding.weight")
+        if embedding is None or embedding.shape[1:] != (VERSION_1_CHANNELS,):
+            raise damaged(path)
         arrays["embedding.weight"] = with_consensus_columns(embedding)
     return StoredWeights(path, architecture, arrays)
 

@@ -20,6 +20,11 @@ def agree(model: Model, other: Model) -> bool:
     return degrees < _SAME_DEG and share < _SAME_SHARE
 
 
+def confirms(other: Model, model: Model) -> bool:
+    shared = len(set(other.photo_set.names) & set(model.photo_set.names))
+    return other is not model and shared >= _MOST_PHOTOS * len(model.poses) and agree(model, other)
+
+
 def differ_grossly(model: Model, other: Model) -> bool:
     """By more than drift would explain."""
     degrees, share = _difference(model, other)
@@ -41,7 +46,7 @@ def disagreement(model: Model, rivals: Sequence[Model]) -> Finding | None:
 
 def unconfirmed(model: Model, others: Sequence[Model]) -> Finding | None:
     """For a thinly linked model, which a few false matches can bend without any sign."""
-    if any(len(each.poses) >= _MOST_PHOTOS * len(model.poses) and agree(model, each) for each in others):
+    if any(confirms(each, model) for each in others):
         return None
     message = f"Few points link this model, and none of {len(others)} other solutions came to it."
     return Finding("doubtful", Reason("solutions_disagree", message, _REMEDY))

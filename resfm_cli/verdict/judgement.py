@@ -53,9 +53,11 @@ def judge(model: Model, matches: Matches) -> Judgement:
     spread, conflict, errors_px, coverage, support = on_spare_cores(lambda check: check(), slow)
     contradicted = errors_px > _CONTRADICTED_PX
     tree = maximum_spanning_forest(matches.edges, coverage, len(model.photo_set))
+    outvoted = pairs.outvoted_photos(matches, contradicted, coverage)
     findings = (
-        pairs.contradictions(model, matches, contradicted, tree, coverage)
-        or pairs.strain(model, matches, errors_px),
+        pairs.contradictions(model, matches, contradicted, tree, coverage, outvoted)
+        or pairs.strain(model, matches, errors_px)
+        or pairs.unsupported_photos(model, matches, errors_px),
         look_alikes.look_alikes(model, matches, ~contradicted) or conflict,
         pairs.scale_jumps(model, matches, tree[~contradicted[tree]]),
         links.weak_link(model) or links.weak_hinge(model),
@@ -69,8 +71,7 @@ def judge(model: Model, matches: Matches) -> Judgement:
         tags.gps_disagreement(model),
     )
     explained = float(np.average(~contradicted, weights=matches.counts + 1e-9))
-    outvoted = tuple(pairs.outvoted_photos(matches, contradicted, coverage).tolist())
-    judgement = Judgement("good", [], support, explained, thin, spread, outvoted)
+    judgement = Judgement("good", [], support, explained, thin, spread, tuple(outvoted.tolist()))
     for finding in findings:
         judgement = with_finding(judgement, finding)
     return judgement

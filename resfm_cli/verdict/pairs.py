@@ -17,6 +17,7 @@ from resfm_cli.verdict.links import MORE_PHOTOS, WEAK_LINK_POINTS, crossing_poin
 from resfm_cli.verdict.pair_errors import SAMPLE, own_errors_px
 
 _STRAINED_PX, _STRAINED_RATIO = 0.75, 4.0
+_LOOSE_PX, _LOOSE_RATIO = 1.5, 3.0
 _STRONG_MATCHES = 100
 _DOUBTFUL_SHARE, _FAILED_SHARE = 0.10, 0.40
 _MISPLACED_SHARE, _FEW_MISPLACED = 0.55, 0.04  # Of one photo's matched area; of the photos.
@@ -25,21 +26,26 @@ _SCALE_JUMP = np.log(1.15)
 
 
 def contradictions(
-    model: Model, matches: Matches, contradicted: Bools, tree: Ints, coverage: Floats
+    model: Model, matches: Matches, contradicted: Bools, tree: Ints, coverage: Floats, outvoted: Ints
 ) -> Finding | None:
     """Look-alike sides give some false pairs, but seldom the strongest link between two groups of photos."""
     counts = matches.counts
     share = coverage[contradicted].sum() / coverage.sum()
+    widest = np.zeros(len(model.photo_set))
+    np.maximum.at(widest, matches.edges.ravel(), coverage.repeat(2))
+    width = coverage / widest[matches.edges].min(axis=1)
+    # A repeated pattern gives many false pairs, but narrow ones beside their photos' true pairs.
+    disputed = np.average(contradicted, weights=coverage * width) >= _DOUBTFUL_SHARE
     backbone = tree[contradicted[tree] & (counts[tree] >= _STRONG_MATCHES)]
     links = np.vstack([matches.edges[~contradicted], model.photo_set.rig_edges])
     cut_off = np.sum(connected_components(links, len(model.photo_set)) > 0)
-    misplaced = len(outvoted_photos(matches, contradicted, coverage)) > _FEW_MISPLACED * len(model.photo_set)
+    misplaced = len(outvoted) > _FEW_MISPLACED * len(model.photo_set)
     # Where a fold tears the model, pairs that cover as much as their photos' best ones are contradicted.
-    widest = np.zeros(len(model.photo_set))
-    np.maximum.at(widest, matches.edges.ravel(), coverage.repeat(2))
-    wide = (coverage >= _WIDE_SHARE * widest[matches.edges].min(axis=1)) & (counts >= _STRONG_MATCHES)
-    torn = len(backbone) or np.count_nonzero(wide & contradicted) >= _TORN_PAIRS
-    if not (share >= _DOUBTFUL_SHARE or torn or misplaced or (share and cut_off >= 3)):
+    wide = (width >= _WIDE_SHARE) & (counts >= _STRONG_MATCHES)
+    steps = np.diff(matches.edges[wide & contradicted]).ravel()
+    # One is enough between a photo and the next, which are seldom of two copies.
+    torn = len(backbone) or len(steps) >= _TORN_PAIRS or (steps == 1).any()
+    if not (disputed or share > _FAILED_SHARE or torn or misplaced or (share and cut_off >= 3)):
         return None
     worst = np.flatnonzero(contradicted)[counts[contradicted].argmax()]
     first, second = (model.photo_set.names[image] for image in matches.edges[worst])
@@ -74,6 +80,21 @@ def strain(model: Model, matches: Matches, errors_px: Floats) -> Finding | None:
     message = f"The pairs fit the model to {typical:.1f} px, {ratio:.0f} times worse than they fit alone."
     remedy = "Check the calibration and --camera-model. A flat scene needs photos from further angles."
     return Finding("doubtful", Reason("contradicted_pairs", message, remedy))
+
+
+def unsupported_photos(model: Model, matches: Matches, errors_px: Floats) -> Finding | None:
+    """A photo that was placed by the wrong part of a woven pattern nearly fits its pair, but only nearly."""
+    best_px = np.full(len(model.photo_set), np.nan)
+    np.fmin.at(best_px, matches.edges.ravel(), errors_px.repeat(2))
+    loose = np.flatnonzero(best_px > max(_LOOSE_PX, _LOOSE_RATIO * float(np.median(errors_px))))
+    if len(loose) <= _FEW_MISPLACED * len(best_px):
+        return None
+    worst = loose[best_px[loose].argmax()]
+    message = (
+        f"No pair bears out where {model.photo_set.names[worst]} is: its best fits to "
+        f"{best_px[worst]:.1f} px, and the typical pair to {np.median(errors_px):.1f} px."
+    )
+    return Finding("doubtful", Reason("weak_link", message, MORE_PHOTOS))
 
 
 def scale_jumps(model: Model, matches: Matches, tree: Ints) -> Finding | None:

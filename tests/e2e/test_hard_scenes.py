@@ -10,7 +10,10 @@ from PIL import Image
 
 import resfm_cli
 from benchmarks.cases.swaying import render_swaying
+from resfm_cli.formats.colmap.model_files import read_model
+from resfm_cli.frontend import pair_matching
 from resfm_cli.pipeline import passes
+from resfm_cli.util.arrays import length
 from tests.output.test_page import data_of
 from tests.support.hard_scenes import blobs, fade, forward_walk, retouch, turntable, twin_sides
 from tests.support.runs import (
@@ -65,14 +68,17 @@ def faint(rescued, tmp_path):
     return shutil.copytree(rescued, tmp_path / "scene")
 
 
-def test_something_that_sways_with_the_camera_is_ignored(tmp_path):
+def test_something_that_sways_with_the_camera_is_ignored(tmp_path, monkeypatch):
+    found, find = [], pair_matching.foreign_regions
+    monkeypatch.setattr(
+        pair_matching, "foreign_regions", lambda *given: found.append(find(*given)) or found[-1]
+    )
     render_swaying(tmp_path, 12, SIZE, "arc")
     assert solved(tmp_path).verdict == "good" and noted(tmp_path / "out", IGNORED)
     assert_accurate(tmp_path / "out", tmp_path / "gt", 12)
     regions = ignored_cells(tmp_path / "out")
     assert all(np.sum(cells[:, 1] > 7 / 8) > 0.9 * 6 * 48 for cells in regions)
-    # Bare sky may fall to either side, and the network decides which three photos the page shows.
-    assert np.median([len(cells) for cells in regions]) < 0.35 * 48**2
+    assert found[0].mean() < 0.35  # Of all photos, not only the page's. Bare sky may fall to either side.
 
 
 def test_a_turntable_is_solved_without_its_room_unless_retries_are_off(tmp_path, no_retry):
@@ -171,3 +177,11 @@ def test_exact_duplicates_are_unfolded_and_named(walls, tmp_path):
     report = solved(twin_sides(tmp_path, walls))
     assert [reason.code for reason in report.reasons] == ["look_alikes"]
     assert_accurate(tmp_path / "out", tmp_path / "gt", 16, degrees=1)
+
+
+def test_real_copies_of_one_box_are_unfolded(bench, tmp_path):
+    """The camera goes along two equal boxes, so a fold sends it back to the start halfway."""
+    report = resfm_cli.reconstruct(bench.parent / "train" / "oats" / "images", tmp_path)
+    assert report.verdict == "doubtful" and [reason.code for reason in report.reasons] == ["look_alikes"]
+    steps = length(np.diff(read_model(tmp_path).poses.centres, axis=0))
+    assert report.registered == 23 and steps.max() < 5 * np.median(steps)

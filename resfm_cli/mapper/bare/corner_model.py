@@ -1,5 +1,6 @@
 """A last resort for a sequence with too little texture: a model of its corners, if that does better."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,8 @@ from resfm_cli.adjustment.registration import Registration
 from resfm_cli.estimators.bundle.options import BundleOptions
 from resfm_cli.mapper.bare.odometry import Odometry, start_windows
 from resfm_cli.mapper.global_mapper import GlobalMapper
-from resfm_cli.mapper.solution import Mapping, Solution
+from resfm_cli.mapper.second_pass import outgrows
+from resfm_cli.mapper.solution import Mapping, Solution, support_of
 from resfm_cli.scene.known_poses import has_known_poses
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches
@@ -17,7 +19,7 @@ from resfm_cli.scene.reasons import Reason
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.tracking.chaining import chain_tracks
 from resfm_cli.util.arrays import Bools, Floats
-from resfm_cli.verdict.agreement import agree, differ_grossly
+from resfm_cli.verdict.agreement import confirms, differ_grossly
 from resfm_cli.verdict.judgement import Judgement
 from resfm_cli.verdict.support_score import three_view_support
 from resfm_cli.verdict.uncertainty import uncertainty_of
@@ -51,21 +53,23 @@ def with_corner_model(
     """`mapping`, unless two starts come to one model of the corners, and that has more support."""
     mapper.progress.start("second opinion")
     blobs = chain_tracks(scene.matches, mapper.options.chaining)
-    evidence = _together(chain_tracks(links, mapper.options.chaining), blobs)
     grow = partial(_grown, scene.photo_set, links, blobs, mapper.seed)
     windows = start_windows(links)[:_STARTS]
     tries: list[Solution] = []
     confirmed: list[Solution] = []
     for at in range(0, len(windows), _AT_ONCE):
         tries += filter(None, mapper.parallel_map(grow, windows[at : at + _AT_ONCE]))
-        confirmed = [each for each in tries if any(_confirms(other, each) for other in tries)]
+        confirmed = [each for each in tries if any(confirms(other.model, each.model) for other in tries)]
         if any(len(each.images) == len(scene.photo_set) for each in confirmed):
             break
     if not confirmed:
         return mapping
     best = max(confirmed, key=lambda each: each.judgement.support)
+    evidence = _together(chain_tracks(links, mapper.options.chaining), blobs)
     if mapping.solutions and not _replaces(best, mapping.solutions[0], evidence, len(scene.photo_set)):
         return mapping
+    uncertainty = uncertainty_of(best.model, thinly_linked=False)
+    best = replace(best, judgement=replace(best.judgement, uncertainty=uncertainty))
     others = [each for each in mapping.solutions if not np.isin(each.images, best.images).any()]
     return Mapping(
         sorted([best, *others], key=lambda each: -len(each.images)),
@@ -96,39 +100,21 @@ def _grown(
         "So few cannot show a mistake.",
         "Look at the path in the report. Put textured things in view, and shoot again for a denser model.",
     )
-    judgement = Judgement(
-        "doubtful",
-        [reason],
-        three_view_support(model),
-        uncertainty=uncertainty_of(model, thinly_linked=False),
-    )
+    judgement = Judgement("doubtful", [reason], three_view_support(model))
     return Solution(model, np.flatnonzero(registration.placed), judgement, None)
-
-
-def _confirms(other: Solution, solution: Solution) -> bool:
-    shared = len(np.intersect1d(other.images, solution.images))
-    return (
-        other is not solution
-        and shared >= _MOST * len(solution.images)
-        and agree(solution.model, other.model)
-    )
 
 
 def _replaces(new: Solution, old: Solution, evidence: Tracks, photo_count: int) -> bool:
     if old.judgement.verdict == "failed":
         return True
-    growth = len(new.images) / len(old.images)
-    if growth < 1 and not differ_grossly(new.model, old.model):
+    if len(new.images) < len(old.images) and not differ_grossly(new.model, old.model):
         return False
-    if old.judgement.verdict == "good" and growth < (1.5 if agree(new.model, old.model) else 2):
+    if old.judgement.verdict == "good" and not outgrows(new, old):
         return False
 
     def support(solution: Solution) -> float:
         model, tracks = solution.model, evidence.among(solution.images, photo_count)[0]
-        registration = Registration(model.photo_set, model.poses, np.ones(len(model.poses), bool))
-        return three_view_support(
-            registration.with_points(*_structure(registration, tracks, _limit_px(model.photo_set)))
-        )
+        return support_of(Registration.of(model), tracks, _limit_px(model.photo_set))
 
     return support(new) > support(old)
 

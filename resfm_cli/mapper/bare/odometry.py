@@ -4,7 +4,6 @@ So few cannot outvote a wrong link, so a pose is also judged by the model's othe
 them, there should be corners. Those found so make tracks far longer than the flow alone can.
 """
 
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -106,8 +105,7 @@ class Odometry:
         pose = pose_from_rays(*rays, self._limit_px / 4 / camera.focal_px, self._seed)
         if pose is None:
             return False
-        self._place(first, np.eye(3), np.zeros(3))
-        self._place(last, *pose)
+        self.registration = self.registration.with_pose(first, np.eye(3), np.zeros(3)).with_pose(last, *pose)
         self._triangulate(min_views=2, min_angle_deg=1)
         for image in range(first + 1, last):
             rows = np.flatnonzero(self._image == image)
@@ -167,7 +165,7 @@ class Odometry:
         best = np.argmax(merit - step_deg / _MAX_STEP_DEG)
         if np.count_nonzero(errors[best] < 1) + np.count_nonzero(misses[best] < 1) < _LEAST_POINTS:
             return False
-        self._place(image, matrices[best, :, :3], matrices[best, :, 3])
+        self.registration = self.registration.with_pose(image, matrices[best, :, :3], matrices[best, :, 3])
         return True
 
     def _claim_corners(self, image: int) -> None:
@@ -213,11 +211,3 @@ class Odometry:
         poses = self.registration.poses
         in_camera = points @ poses.rotation[image].T + poses.translation[image]
         return self.registration.photo_set.cameras[0].project(in_camera)
-
-    def _place(self, image: int, rotation: Floats, translation: Floats) -> None:
-        old, is_new = self.registration, np.arange(len(self.registration.placed)) == image
-        poses = Poses(
-            np.where(is_new[:, None, None], rotation, old.poses.rotation),
-            np.where(is_new[:, None], translation, old.poses.translation),
-        )
-        self.registration = replace(old, poses=poses, placed=old.placed | is_new)

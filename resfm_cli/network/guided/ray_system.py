@@ -123,10 +123,9 @@ class Step:
         self._state, problem = state, state.problem
         self._image, self._track = problem.image, problem.track
         photos, tracks = len(problem.pixel), len(state.points)
-        self._axis = state.axis
         self._by_photo, self._by_point, target, self._products, point_rhs = for_each_row(
             _whitened_rows,
-            [state.direction, state.zoom, state.distance, self._axis, weights.across, weights.along],
+            [state.direction, state.zoom, state.distance, state.axis, weights.across, weights.along],
             [(3, 7), (3, 3), (3,), *(Summed((size,), self._track, tracks) for size in (6, 3))],
         )
         whitened, *sides = self._eliminated(target, point_rhs)
@@ -162,11 +161,11 @@ class Step:
     def weight_gradients(self, camera_gradient: Floats, point_gradient: Floats) -> Weights:
         """By the implicit function theorem: one more solve with the same matrix."""
         cameras, points = self._solve(
-            camera_gradient, *self._eliminated(np.zeros_like(self._axis), point_gradient)
+            camera_gradient, *self._eliminated(np.zeros_like(self._state.axis), point_gradient)
         )
         residual = self._predicted(self.cameras, self.points) - self._state.direction
         adjoint = self._predicted(cameras, points)
-        along = -dot(adjoint, self._axis) * dot(residual, self._axis)
+        along = -dot(adjoint, self._state.axis) * dot(residual, self._state.axis)
         anchor = -cameras * (self._prior_residual + self.cameras)
         focal = anchor[:, 6] * self._state.problem.focal_free
         return Weights(
