@@ -3,8 +3,8 @@
 import numpy as np
 
 from resfm_cli.context.runtime import Run
-from resfm_cli.frontend.extraction import content_of
-from resfm_cli.frontend.sources import Source, single_threaded_opencv
+from resfm_cli.frontend.extraction import content_of, single_threaded_opencv
+from resfm_cli.frontend.sources import Source
 from resfm_cli.matching.foreign_regions import cells_of
 from resfm_cli.photos.decoding import UnreadablePhoto, decode_grey
 from resfm_cli.scene.matches import Matches, PairMatches

@@ -1,14 +1,16 @@
 """The features stage: each photo's keypoints, kept in the cache and read back on demand."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from resfm_cli.cache.store import Cache, cache_key
+from resfm_cli.context.preloading import preload_scipy
 from resfm_cli.frontend.tasks import ExtractionJob, Workers
 from resfm_cli.jit.kernels import KernelError
 from resfm_cli.matching.features import Features
@@ -56,12 +58,29 @@ class Extracted:
 def extract_all(
     folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
 ) -> Extracted:
+    spherical = any(camera.spherical for camera in folder.photo_set.cameras)
+    # Plain photos do without OpenCV, whose import is a twentieth of a small scene's time.
+    needs_opencv = spherical or options.affine_views or options.sift == "opencv"
     try:
-        return _extract_all(folder, options, cache, workers, progress)
+        with single_threaded_opencv() if needs_opencv else nullcontext():
+            return _extract_all(folder, options, cache, workers, progress)
     except KernelError as error:
         progress.note(f"{error} OpenCV finds the features instead, which is slower.")
     # All photos again, under OpenCV's keys: the cache must not pass one kind off as the other.
-    return _extract_all(folder, replace(options, sift="opencv"), cache, workers, progress)
+    with single_threaded_opencv():
+        return _extract_all(folder, replace(options, sift="opencv"), cache, workers, progress)
+
+
+@contextmanager
+def single_threaded_opencv() -> Iterator[None]:
+    import cv2
+
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(1)
+    try:
+        yield
+    finally:
+        cv2.setNumThreads(before)
 
 
 def _extract_all(
@@ -85,7 +104,7 @@ def _extract_all(
 
     skipped = []
     for image, result in zip(missing, workers.extract(map(job, missing)), strict=True):
-        import_module("scipy.sparse.csgraph")  # For the next stages, while this thread has little to do.
+        preload_scipy()  # While this thread has little to do.
         if isinstance(result, Skipped):
             copies = folder.photo_set.photos[image].copies
             skipped += [result, *(Skipped(name, result.reason, result.remedy) for name in copies)]

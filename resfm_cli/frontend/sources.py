@@ -1,7 +1,6 @@
 """Each kind of input, brought to one form: a photo set with matches."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -227,22 +226,8 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
     )
 
 
-@contextmanager
-def open_workers(cluster: str | None, run: Run) -> Iterator[Workers]:
-    with single_threaded_opencv(), closing(_workers(cluster, run)) as workers:
-        yield workers
-
-
-@contextmanager
-def single_threaded_opencv() -> Iterator[None]:
-    import cv2
-
-    before = cv2.getNumThreads()
-    cv2.setNumThreads(1)
-    try:
-        yield
-    finally:
-        cv2.setNumThreads(before)
+def open_workers(cluster: str | None, run: Run) -> "closing[Workers]":
+    return closing(_workers(cluster, run))
 
 
 def _workers(cluster: str | None, run: Run) -> Workers:

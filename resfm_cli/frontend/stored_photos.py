@@ -8,7 +8,6 @@ import numpy as np
 
 from resfm_cli.calibration.sharing import sharing_labels, with_given_sharing
 from resfm_cli.calibration.turns import choose_turns
-from resfm_cli.formats.calibration_file import read_calibration
 from resfm_cli.photos.calibration import (
     Shot,
     assign_calibration,
@@ -44,7 +43,11 @@ class CameraFlags:
         checked = checked_camera_model(model, focal_px, intrinsics is not None)
         if sharing not in _SHARING:
             raise InputError(f"--cameras cannot be {sharing!r}. Choose one of {', '.join(_SHARING)}.")
-        calibration = tuple(read_calibration(intrinsics)) if intrinsics else ()
+        calibration: tuple[Camera, ...] = ()
+        if intrinsics:
+            from resfm_cli.formats.calibration_file import read_calibration  # With parsers of YAML and XML.
+
+            calibration = tuple(read_calibration(intrinsics))
         return CameraFlags(calibration, focal_px, model and checked, sharing)
 
 

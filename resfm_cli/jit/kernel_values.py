@@ -11,6 +11,7 @@ import numpy as np
 from llvmlite import ir
 
 LANES = 16  # LLVM splits these over as many registers as the CPU needs.
+SHORT_LANES = 2 * LANES  # The same registers hold twice as many shorts.
 SHORT, INT, LONG = map(ir.IntType, (16, 32, 64))
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 _REAL = (FLOAT, DOUBLE)
@@ -78,11 +79,15 @@ class Value:
     def times_fraction(self, numerator: "Value") -> "Value":
         """⌊self · numerator / 2¹⁶⌋ of unsigned shorts, which is one instruction on x86."""
         first, second = (self.code.zext(each, vector_of(INT, self.lanes)) for each in self.matched(numerator))
-        return self.new(self.code.trunc((self.new(self.code.mul(first, second)) >> 16).raw, self.raw.type))
+        return (self.new(self.code.mul(first, second)) >> 16).as_short()
 
     def as_int(self) -> "Value":
         """Rounded towards zero."""
         return self.new(self.code.fptosi(self.raw, vector_of(INT, self.lanes)))
+
+    def as_short(self) -> "Value":
+        """The lower half of an integer."""
+        return self.new(self.code.trunc(self.raw, vector_of(SHORT, self.lanes)))
 
     def as_long(self) -> "Value":
         return self.new(self.code.sext(self.raw, LONG))

@@ -30,7 +30,7 @@ from resfm_cli.pipeline.world.framing import put_in_frames
 from resfm_cli.pipeline.world.references import References
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Reason
-from resfm_cli.util.allocator import release_free_memory
+from resfm_cli.util.allocator import favour_memory
 from resfm_cli.util.errors import InputError, ReconstructionError
 from resfm_cli.util.parallel import spare_cores
 from resfm_cli.util.prefetch import Prefetcher
@@ -145,7 +145,7 @@ def _blank_report(job: Job) -> Report:
 
 def _end_stage(source: Source) -> None:
     if len(source.photo_set) >= _LARGE_PHOTOS:  # In a small scene, taking the memory again costs more.
-        release_free_memory()
+        favour_memory()
 
 
 def _plan_prefetch(source: Source, prefetcher: Prefetcher) -> None:

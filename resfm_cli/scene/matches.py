@@ -27,7 +27,7 @@ class Matches:
     def edges(self) -> Ints:
         return np.array([pair[:2] for pair in self.pairs], np.int64).reshape(-1, 2)
 
-    @property
+    @cached_property
     def counts(self) -> Ints:
         return np.array([len(pair.keypoints) for pair in self.pairs], np.int64)
 

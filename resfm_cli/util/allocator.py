@@ -4,22 +4,30 @@ again, which costs more than most of what is computed in it."""
 import ctypes
 import sys
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # mallopt's parameters.
-_HUGE_BYTES = 2**25  # These are handed back. Kept, they would leave holes as large as all that is in use.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8  # mallopt's parameters.
+_HUGE_BYTES, _USUAL_MMAP_MAX = 2**25, 2**16
+
+_tuned: list[ctypes.CDLL] = []
 
 
 def tune_allocator() -> None:
     """Changes the whole process, so only resfm's own processes call it."""
     if not (libc := _glibc()):
         return
-    libc.mallopt(_MMAP_THRESHOLD, _HUGE_BYTES)
+    libc.mallopt(_MMAP_MAX, 0)
     libc.mallopt(_ARENA_MAX, 1)  # A thread's own arena cannot hold a block this large.
     libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
+    _tuned.append(libc)
 
 
-def release_free_memory() -> None:
-    """For the end of a large stage, whose holes the next one's arrays will not fit."""
-    if libc := _glibc():
+def favour_memory() -> None:
+    """Hand back what is free now, and huge arrays from now on, whose holes later ones would not fit.
+
+    Not before the features are found: faulting in each photo's pyramid adds half to their time.
+    """
+    for libc in _tuned:
+        libc.mallopt(_MMAP_THRESHOLD, _HUGE_BYTES)
+        libc.mallopt(_MMAP_MAX, _USUAL_MMAP_MAX)
         libc.malloc_trim(0)
 
 

@@ -130,6 +130,15 @@ def test_help_loads_no_heavy_library(words):
     assert "typer" in loaded and not loaded & {"numpy", "torch", "cv2", "pycolmap", "scipy", "PIL"}
 
 
+def test_plain_photos_load_only_what_they_need(town, tmp_path):
+    done = command(
+        "reconstruct", town / "images", tmp_path, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    )
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert done.code == 0 and "scipy.sparse.linalg" in loaded
+    assert not loaded & {"torch", "cv2", "yaml", "numpy.f2py.crackfortran"}
+
+
 @pytest.mark.parametrize(
     ("typed", "offered"),
     [

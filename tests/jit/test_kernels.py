@@ -11,13 +11,13 @@ from resfm_cli.jit.kernels import Kernel
 from resfm_cli.matching.coherence import coherent
 from resfm_cli.matching.features import detect_features
 from resfm_cli.matching.options import FeatureOptions
+from resfm_cli.matching.sift.enlargement import UNITS, enlarge
 from resfm_cli.matching.sift.extrema import Extrema, find_extrema, peaks
 from resfm_cli.matching.sift.patches import describe, orientations
 from resfm_cli.matching.sift.pyramid import (
     FIRST_SIGMA,
     LAYERS,
     LEVELS,
-    UNITS,
     Pyramid,
     blur,
     gaussian_pyramid,
@@ -47,6 +47,17 @@ def test_blur_equals_opencvs(shape, sigma):
     expected = cv2.GaussianBlur(picture, (2 * round(3 * sigma) + 1,) * 2, sigma)
     assert octave[1, :, : shape[1]] == pytest.approx(expected, abs=0.05 * UNITS)
     assert np.array_equal(octave[2, :, : shape[1]], picture)
+
+
+@pytest.mark.parametrize("shape", [(12, 12), (13, 43), (40, 85), (21, 128), (2, 501)])
+def test_enlarging_equals_opencvs_at_exactly_one_and_a_half(shape):
+    picture = np.random.default_rng(0).integers(0, 256, shape).astype(np.uint8)
+    height, width = (round(1.5 * side) for side in shape)
+    target = np.zeros((height + 1, -(-width // 64) * 64), np.uint16)
+    enlarge(picture, target[:height])
+    expected = cv2.resize(picture * np.float32(UNITS), None, fx=1.5, fy=1.5, interpolation=cv2.INTER_CUBIC)
+    assert target[:height, :width] == pytest.approx(expected.clip(0, 32_000), abs=1.5)
+    assert not target[height].any()
 
 
 @pytest.mark.parametrize("shape", [(11, 500), (12, 12), (47, 85), (128, 43)])

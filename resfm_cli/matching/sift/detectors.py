@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import cv2
 import numpy as np
 
+from resfm_cli.matching.sift.enlargement import ENLARGEMENT
 from resfm_cli.matching.sift.extrema import find_extrema
 from resfm_cli.matching.sift.patches import describe, orientations
 from resfm_cli.matching.sift.pyramid import FIRST_SIGMA, LEVELS, gaussian_pyramid
@@ -24,9 +24,8 @@ def array_sift(grey: Bytes, mask: Bools | None, most: int) -> Detector:
         if not len(pyramid):
             return _NOTHING
         extrema = find_extrema(pyramid, contrast)
-        pixel = np.divide(grey.shape[::-1], (pyramid.width[0], pyramid.height[0]))
-        place = (extrema.xy * 2.0 ** extrema.octave[:, None] + 0.5) * pixel
-        size = 2 * FIRST_SIGMA * 2 ** (extrema.level / LEVELS + extrema.octave) * pixel.mean()
+        place = (extrema.xy * 2.0 ** extrema.octave[:, None] + 0.5) / ENLARGEMENT
+        size = 2 * FIRST_SIGMA * 2 ** (extrema.level / LEVELS + extrema.octave) / ENLARGEMENT
 
         def strongest(among: Ints) -> Ints:
             if len(among) <= most:
@@ -47,6 +46,8 @@ def array_sift(grey: Bytes, mask: Bools | None, most: int) -> Detector:
 
 
 def opencv_sift(grey: Bytes, mask: Bools | None, most: int) -> Detector:
+    import cv2
+
     wanted = most if mask is None else 0  # All: OpenCV keeps the strongest before it applies a mask.
 
     def detect(contrast: float) -> tuple[Floats, Floats]:

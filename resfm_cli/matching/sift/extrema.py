@@ -5,11 +5,11 @@ from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
 
-from resfm_cli.jit.kernel_values import LANES, Array, Value
+from resfm_cli.jit.kernel_values import INT, SHORT_LANES, Array, Value
 from resfm_cli.jit.kernels import Kernel, Writer
-from resfm_cli.matching.sift.pyramid import LAYERS, LEVELS, UNITS, Pyramid
+from resfm_cli.matching.sift.enlargement import UNITS
+from resfm_cli.matching.sift.pyramid import LAYERS, LEVELS, Pyramid
 from resfm_cli.util.arrays import Floats, Ints
 
 _BORDER = 4
@@ -38,12 +38,14 @@ def find_extrema(pyramid: Pyramid, contrast: float) -> Extrema:
 def peaks(octave: Ints, width: int, least: float) -> Ints:
     """(3, peaks): the level, y and x at which a difference is no smaller in size than its 26 neighbours."""
     _, height, stride = octave.shape
-    marks = np.zeros((LEVELS, height, stride // LANES), np.uint16)
+    marks = np.zeros((LEVELS, height, stride // SHORT_LANES), np.uint32)
     limit = np.array([np.clip(np.ceil(least), 1, 2**15 - 1)], np.uint16)
-    _mark_peaks(octave, height, stride, limit, np.zeros(LEVELS * stride + 2, np.uint16), marks)
+    _mark_peaks(octave, height, stride, limit, np.zeros(LEVELS * stride + 2, np.uint16), marks.view(np.int32))
     block = np.flatnonzero(marks.ravel() > 0)
     bit = np.flatnonzero(np.unpackbits(marks.take(block).view(np.uint8), bitorder="little").view(bool))
-    level, y, x = np.unravel_index(block[bit // LANES] * LANES + bit % LANES, (LEVELS, height, stride))
+    level, y, x = np.unravel_index(
+        block[bit // SHORT_LANES] * SHORT_LANES + bit % SHORT_LANES, (LEVELS, height, stride)
+    )
     return np.array([level + 1, y, x]).compress((x >= _BORDER) & (x < width - _BORDER), axis=1)
 
 
@@ -81,20 +83,22 @@ def _mark_peaks(  # noqa: PLR0917  Compiled code takes its arguments by position
     rivals = [lines.after(stride * level + 1) for level in range(LEVELS)]
 
     def sizes(at: Value, layers: list[Array]) -> list[Value]:
-        return [abs(above - below) for below, above in pairwise(layer.vector(at) for layer in layers)]
+        return [
+            abs(above - below) for below, above in pairwise(layer.vector(at, SHORT_LANES) for layer in layers)
+        ]
 
     with write.loop(_BORDER, height - _BORDER) as y:
-        with write.loop(0, stride, LANES) as x:
+        with write.loop(0, stride, SHORT_LANES) as x:
             rows = [sizes((y + down) * stride + x, layers) for down in (-1, 0, 1)]
             largest = [reduce(Value.max, column) for column in zip(*rows, strict=True)]
             for level, line in enumerate(rivals):
                 line[x] = reduce(Value.max, largest[level : level + 3]).max(least[0])
-        with write.loop(0, stride, LANES) as x:
+        with write.loop(0, stride, SHORT_LANES) as x:
             for level, size in enumerate(sizes(y * stride + x, layers[1:-1])):
-                rival = reduce(Value.max, (rivals[level].after(x).vector(side) for side in (-1, 0, 1)))
-                marks[((height * level + y) * stride + x) / LANES] = (size >= rival).reread_as(
-                    ir.IntType(LANES)
+                rival = reduce(
+                    Value.max, (rivals[level].after(x).vector(side, SHORT_LANES) for side in (-1, 0, 1))
                 )
+                marks[((height * level + y) * stride + x) / SHORT_LANES] = (size >= rival).reread_as(INT)
 
 
 @Kernel

@@ -8,24 +8,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-import cv2
 import numpy as np
 
-from resfm_cli.jit.kernel_values import INT, LANES, Array, Value, Variable
+from resfm_cli.jit.kernel_values import INT, LANES, SHORT_LANES, Array, Value, Variable
 from resfm_cli.jit.kernels import Kernel, Writer
+from resfm_cli.matching.sift.enlargement import ENLARGEMENT, enlarge
 from resfm_cli.util.arrays import Bytes, Ints, starts_of
 
 LEVELS = 3  # Scales searched in each octave.
 LAYERS = LEVELS + 3
-# Lowe doubles the photo. Half again samples the same finest scale well enough, at 40 % of the work.
-ENLARGEMENT = 1.5
 FIRST_SIGMA = 0.9 * ENLARGEMENT
-UNITS = 120  # In one grey level.
-_BRIGHTEST = 32_000  # Two pixels must add up in 16 bits, with room for rounding.
 _MOST_TAPS = 16
 _PHOTO_SIGMA = 0.5 * ENLARGEMENT
 _SMALLEST_SIDE = 17
-_STEP = 4 * LANES  # Pixels blurred at a time. Rows are padded to a whole number of these.
+_STEP = 2 * SHORT_LANES  # Pixels blurred at a time. Rows are padded to a whole number of these.
 
 
 @dataclass(frozen=True)
@@ -57,16 +53,13 @@ def gaussian_pyramid(grey: Bytes) -> Pyramid:
     sizes = LAYERS * height * stride
     pyramid = Pyramid(_aligned(sizes.sum()), starts_of(sizes), height, width, stride)
     sigmas = FIRST_SIGMA * 2 ** (np.arange(LAYERS) / LEVELS)
-    for number, (rows, columns) in enumerate(zip(height.tolist(), width.tolist(), strict=True)):
+    for number, columns in enumerate(width.tolist()):
         octave = pyramid.octave(number)
-        octave[:2, :, columns:] = 0
         if number:
+            octave[0, :, columns:] = 0
             octave[0, :, :columns] = pyramid.octave(number - 1)[LEVELS, ::2, : 2 * columns : 2]
         else:
-            enlarged = octave[1, :, :columns]
-            fixed_point = np.multiply(grey, UNITS, dtype=np.uint16)
-            cv2.resize(fixed_point, (columns, rows), enlarged, interpolation=cv2.INTER_CUBIC)
-            cv2.threshold(octave[1], _BRIGHTEST, 0, cv2.THRESH_TRUNC, octave[1])
+            enlarge(grey, octave[1])
             blur(octave[1], octave[0], columns, np.sqrt(FIRST_SIGMA**2 - _PHOTO_SIGMA**2))
         for layer, step in enumerate(np.sqrt(np.diff(sigmas**2))):
             blur(octave[layer], octave[layer + 1], columns, step)
@@ -84,7 +77,8 @@ def blur(source: Ints, target: Ints, width: int, sigma: float) -> None:
 def _taps(sigma: float) -> Ints:
     """In 2⁻¹⁷: half of the middle one, and the others outwards. Then what rounding down loses."""
     radius = round(3 * sigma)
-    sides = np.rint(cv2.getGaussianKernel(2 * radius + 1, sigma)[radius + 1 :, 0] * 2**17)
+    bell = np.exp(-(np.arange(1, radius + 1) ** 2) / (2 * sigma**2))
+    sides = np.rint(bell / (1 + 2 * bell.sum()) * 2**17)
     return np.array([2**16 - sides.sum(), *sides, radius // 2 + 1], np.uint16)
 
 
@@ -107,15 +101,17 @@ def _blur(  # noqa: PLR0917  Compiled code takes its arguments by position.
     line: Array,
 ) -> None:
     """A row at a time: down the columns into `line`, then along that."""
-    line, parts = line.after(tap_count), range(0, _STEP, LANES)
+    line, parts = line.after(tap_count), range(0, _STEP, SHORT_LANES)
 
     def convolve(sides: Callable[[Value], tuple[Array, Array]], result: Array) -> None:
         with write.loop(0, stride, _STEP) as x:
-            sums = [Variable(taps[tap_count].repeated()) for _ in parts]
+            sums = [Variable(taps[tap_count].repeated(SHORT_LANES)) for _ in parts]
             with write.loop(0, tap_count) as tap:
                 before, after = (side.after(x) for side in sides(tap))
                 for total, part in zip(sums, parts, strict=True):
-                    total.value += (before.vector(part) + after.vector(part)).times_fraction(taps[tap])
+                    total.value += (
+                        before.vector(part, SHORT_LANES) + after.vector(part, SHORT_LANES)
+                    ).times_fraction(taps[tap])
             for total, part in zip(sums, parts, strict=True):
                 result.after(x)[part] = total.value >> 1
 
