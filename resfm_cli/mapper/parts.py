@@ -29,14 +29,16 @@ def is_long(photos: MatchedPhotos) -> bool:
 def solve_in_parts(
     photos: MatchedPhotos, mapper: GlobalMapper, first: Solution | None, part_size: int
 ) -> Solution | None:
+    alone = replace(mapper, parallel_map=map)
+
     def solve(images: Ints) -> tuple[Ints, Poses] | None:
-        if (draft := mapper.draft(photos.among(images))) is None:
+        if (draft := alone.draft(photos.among(images))) is None:
             return None
         placed = np.flatnonzero(draft.registration.placed)
         return images[placed], draft.registration.poses.take(placed)
 
     parts = overlapping_parts(photos.matches.edges, len(photos.photo_set), part_size)
-    if not (solved := [each for each in map(solve, parts) if each]):
+    if not (solved := [each for each in mapper.parallel_map(solve, parts) if each]):
         return None
     solution = mapper.solve_from(photos, _joined(photos, solved))
     return solution and replace(solution, classification=first.classification if first else None)

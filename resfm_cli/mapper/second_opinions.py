@@ -13,6 +13,7 @@ from resfm_cli.mapper.solution import Solution
 from resfm_cli.mapper.unfolding import unfolded
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.photo import PhotoSet
+from resfm_cli.util.parallel import ParallelMap
 from resfm_cli.util.progress import SILENT
 from resfm_cli.verdict.agreement import agree, disagreement, unconfirmed
 from resfm_cli.verdict.judgement import with_doubts_of, with_finding
@@ -32,6 +33,7 @@ _DOUBT_DISCOUNT = {"good": 1.0, "doubtful": 0.9, "failed": 0.3}
 class Opinion(NamedTuple):
     way: str
     solve: Callable[[], Solution | None]
+    parallel: bool = False  # It can keep every core busy by itself.
 
 
 def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str]) -> Solution | None:
@@ -40,11 +42,12 @@ def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str])
         return best
     mapper.progress.start("second opinion")
     solutions, best_way = [best] if best else [], ""
-    opinions = _opinions(photos, replace(mapper, parallel_map=map, progress=SILENT), lambda: best)
+    opinions = _opinions(photos, replace(mapper, progress=SILENT), lambda: best)
     if len(photos.photo_set) > _ALL_WAYS_UP_TO_PHOTOS:
         opinions = islice(opinions, _WAYS_OF_LARGE_SCENES)
     while batch := list(islice(opinions, _AT_ONCE)):
-        for opinion, other in zip(batch, mapper.parallel_map(lambda each: each.solve(), batch), strict=True):
+        spread: ParallelMap = map if all(each.parallel for each in batch) else mapper.parallel_map
+        for opinion, other in zip(batch, spread(lambda each: each.solve(), batch), strict=True):
             mapper.progress.advance()
             solutions += [other] if other else []
             if other and (best is None or _merit(other) > _CLEARLY_BETTER * _merit(best)):
@@ -119,9 +122,10 @@ def _confirmed(best: Solution, solutions: list[Solution]) -> bool:
 
 
 def _opinions(
-    photos: MatchedPhotos, mapper: GlobalMapper, best: Callable[[], Solution | None]
+    photos: MatchedPhotos, threaded: GlobalMapper, best: Callable[[], Solution | None]
 ) -> Iterator[Opinion]:
     """Each is made when it is wanted, so that it can start from the `best` solution so far."""
+    mapper = replace(threaded, parallel_map=map)
     options, photo_set = mapper.options, photos.photo_set
     budget = options.network.observations_per_photo
     longer = replace(
@@ -146,7 +150,9 @@ def _opinions(
 
     def in_parts(size: int) -> Opinion:
         solution, start = best(), replace(photos, photo_set=found())
-        return Opinion("in overlapping parts", lambda: solve_in_parts(start, mapper, solution, size))
+        return Opinion(
+            "in overlapping parts", lambda: solve_in_parts(start, threaded, solution, size), parallel=True
+        )
 
     def from_focal(start: PhotoSet, focal: float) -> PhotoSet:
         cameras = [each.with_focal(focal * each.long_side, "guess") for each in start.cameras]
