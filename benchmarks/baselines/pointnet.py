@@ -29,7 +29,7 @@ class PointNet(nn.Module):
         return self.decide(torch.cat([features, features.amax(dim=0).expand_as(features)], dim=1))[:, 0]
 
 
-def train_pointnet(examples: Sequence[Example], options: TrainingOptions) -> PointNet:
+def train_pointnet(examples: Sequence[Example], options: TrainingOptions, threshold: float) -> PointNet:
     torch.manual_seed(options.seed)
     network, rng = PointNet(options.architecture.width), np.random.default_rng(options.seed)
     optimiser = optimiser_for(network, options)
@@ -39,4 +39,13 @@ def train_pointnet(examples: Sequence[Example], options: TrainingOptions) -> Poi
                 labels = (torch.tensor(flags).float() for flags in (sample.outlier, sample.labelled))
                 (outlier_loss(network(sample.problem), *labels, balanced=True) / len(batch)).backward()
             optimiser.step(decayed(options.learning_rate, epoch / options.epochs), max_norm=1.0)
+    _calibrate(network, [sample for batch in batches(examples, options, rng) for sample in batch], threshold)
     return network
+
+
+@torch.no_grad()
+def _calibrate(network: PointNet, samples: Sequence[Example], threshold: float) -> None:
+    """It tells so little that its scores stay near a half. Make it flag as many as there are outliers."""
+    logits = torch.cat([network(sample.problem) for sample in samples])
+    share = float(np.concatenate([sample.outlier for sample in samples]).mean())
+    network.decide[-1][-1].bias += np.log(threshold / (1 - threshold)) - logits.quantile(1 - share)

@@ -71,7 +71,7 @@ def train_all() -> tuple[dict[str, Network], PointNet]:
         train_network(training, validation, options, lambda _: None, network)
         networks[name] = network or new_network(_NARROW, 0)
         networks[name].load_state_dict(load_file(options.output))
-    return networks, train_pointnet(training, base)
+    return networks, train_pointnet(training, base, PRESETS["paper"].network.outlier_threshold)
 
 
 def loose_scene(name: str) -> TrackedScene:
