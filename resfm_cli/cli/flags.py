@@ -30,7 +30,7 @@ def _flag(kind: Any, metavar: str | None, help: str, unset_means: str | None = N
 _FLAGS = {
     "images": _flag(Path, "DIR", "The photos, when the input is not their folder."),
     "intrinsics": _flag(
-        Path, "FILE", "Known calibration, held fixed: cameras.txt, cameras.bin or a 3×3 matrix."
+        Path, "FILE", "Known calibration, held fixed: COLMAP's, OpenCV's, ROS's, Kalibr's or a 3×3 matrix."
     ),
     "focal": _flag(float, "PX", "A starting focal length in pixels."),
     "camera_model": _flag(str, "NAME", "A COLMAP camera model, such as OPENCV_FISHEYE."),

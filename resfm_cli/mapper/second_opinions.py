@@ -46,7 +46,7 @@ def best_solution(photos: MatchedPhotos, mapper: GlobalMapper, notes: list[str])
     if len(photos.photo_set) > _ALL_WAYS_UP_TO_PHOTOS:
         opinions = islice(opinions, _WAYS_OF_LARGE_SCENES)
     while batch := list(islice(opinions, _AT_ONCE)):
-        spread: ParallelMap = map if all(each.parallel for each in batch) else mapper.parallel_map
+        spread: ParallelMap = map if any(each.parallel for each in batch) else mapper.parallel_map
         for opinion, other in zip(batch, spread(lambda each: each.solve(), batch), strict=True):
             mapper.progress.advance()
             solutions += [other] if other else []

@@ -30,7 +30,9 @@ from resfm_cli.util.arrays import Ints
 from resfm_cli.util.errors import InputError
 
 MIN_PHOTOS = 2
-_NEEDED = f"a folder of at least {MIN_PHOTOS} overlapping photos (JPEG, PNG, TIFF, WebP, BMP, HEIC) is needed"
+_NEEDED = (
+    f"a folder of at least {MIN_PHOTOS} overlapping photos (JPEG, PNG, TIFF, WebP, BMP, HEIC, EXR) is needed"
+)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from resfm_cli.matching.features import detect_features
 from resfm_cli.matching.options import FeatureOptions, MatchOptions
 from resfm_cli.matching.search import vector_kernel
 from resfm_cli.matching.search.neighbours import choose_kernel
-from resfm_cli.matching.sift import extrema, patches, pyramid
+from resfm_cli.matching.sift import enlargement, extrema, patches, pyramid
 from tests.support.pictures import speckles
 from tests.support.runs import model_bytes
 from tests.support.stage_scenes import generated, rendered
@@ -61,7 +61,11 @@ def test_every_portable_kernel_compiles_for_arm(triple, monkeypatch):
     portable = [
         call.args for call in written.call_args_list if call.args[0].__module__ != vector_kernel.__name__
     ]
-    defined = [each for module in (coherence, extrema, patches, pyramid) for each in vars(module).values()]
+    defined = [
+        each
+        for module in (coherence, enlargement, extrema, patches, pyramid)
+        for each in vars(module).values()
+    ]
     assert {each._write for each in defined if isinstance(each, kernels.Kernel)} < {
         each[0] for each in portable
     }

@@ -7,7 +7,8 @@ import numpy as np
 
 from resfm_cli.context.runtime import Run
 from resfm_cli.estimators.marker_scale import Marker, common_side, triangulate_markers
-from resfm_cli.frontend.sources import Source, open_workers
+from resfm_cli.frontend.extraction import single_threaded_opencv
+from resfm_cli.frontend.sources import Source
 from resfm_cli.geometry.poses import Similarity
 from resfm_cli.mapper.posed_solution import PosedSolution
 from resfm_cli.mapper.solution import Mapping, Solution
@@ -110,7 +111,7 @@ def _sightings(model: Model, folder: Path, run: Run) -> list[list[Sighting]]:
 
     run.progress.start("markers", len(model.photo_set))
     sightings = []
-    with open_workers(None, run):  # For its hold on OpenCV's threads.
+    with single_threaded_opencv():
         for found in run.parallel_map(search, range(len(model.photo_set))):
             sightings.append(found)
             run.progress.advance()
