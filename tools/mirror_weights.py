@@ -7,19 +7,8 @@ random weights falls into either at random, for all scenes at once, and never le
 import argparse
 from pathlib import Path
 
-import torch
-
 from resfm_cli.network.modules.paper_network import PaperNetwork
 from resfm_cli.network.modules.weights_file import read_weights, write_weights
-
-
-@torch.no_grad()
-def mirror(network: PaperNetwork) -> None:
-    """X → D·X and R → D·R·D, with D = diag(1, 1, −1). A point keeps its x and y in every camera."""
-    for parameter in network.camera_head[-1].parameters():
-        parameter[4:6] *= -1  # The quaternion's x and y.
-    for parameter in network.point_head[-1].parameters():
-        parameter[2] *= -1
 
 
 def main() -> None:
@@ -32,8 +21,7 @@ def main() -> None:
         parser.error(
             f"{arguments.source} holds a guided network, whose solve has no mirror image to fall into"
         )
-    mirror(network)
-    write_weights(network, arguments.output)
+    write_weights(network.mirrored(), arguments.output)
 
 
 if __name__ == "__main__":

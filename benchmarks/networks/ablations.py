@@ -6,7 +6,6 @@ They need the data of `make train`. The scenes' tracks are the loose front end's
 import argparse
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 
@@ -40,11 +39,11 @@ from resfm_cli.pipeline.training_data import example_of, load_examples
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.settings.settings_file import apply_settings, read_settings
 from resfm_cli.util.progress import SILENT
-from tools.mirror_weights import mirror
 
 _SCENES = ("herz-jesus-p8", "entry-p10", "fountain-p11", "herz-jesus-p25")
 _NARROW = Architecture("paper", width=64, depth=3, head_depth=3)
 _TRAINING_EPOCHS, _OBSERVATIONS_PER_PHOTO = 10, 150
+_RATE = 1e-2  # Of fine-tuning. So short a training leaves it most of the work.
 _LEAST_FLAGGED = 0.01
 _FOLDER = RUNS / "ablations"
 _TRAININGS = {
@@ -95,8 +94,8 @@ def without(scene: TrackedScene, removed: np.ndarray) -> TrackedScene:
 
 def either_way_round(network: Network, problem: Problem, options: NetworkOptions) -> Estimate:
     """Whether a training ends mirrored in depth is chance, which must not decide between the rows."""
-    mirror(twin := deepcopy(network))
-    estimates = (estimate_scene(each, problem, options) for each in (network, twin))
+    options = replace(options, learning_rate=_RATE, try_mirrored=False)
+    estimates = (estimate_scene(each, problem, options) for each in (network, network.mirrored()))
     return min(estimates, key=lambda each: each.losses[-1])
 
 

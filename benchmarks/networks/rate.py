@@ -25,7 +25,7 @@ _OBSERVATIONS_PER_PHOTO = 100
 
 
 def errors_deg(path: Path, rates: list[float], weights: Path | None) -> list[float]:
-    scene, options = read_tracks(path), replace(PRESETS["paper"].network, weights=weights)
+    scene, options = read_tracks(path), replace(PRESETS["paper"].network, weights=weights, try_mirrored=False)
     photo_set, tracks = scene.photo_set, scene.tracks
     share = _OBSERVATIONS_PER_PHOTO * len(photo_set) / len(tracks)
     tracks = tracks.take((np.random.default_rng(0).random(tracks.track_count) < share)[tracks.track])

@@ -44,7 +44,7 @@ _FLAGS = {
     "refine_poses": Annotated[
         bool, Option("--refine-poses", help="Take --poses as a start and a frame only.")
     ],
-    "preset": _flag(PresetName, None, "The fast default, or the paper's method to the letter."),
+    "preset": _flag(PresetName, None, "The fast default, or the paper's method."),
     "config": _flag(Path, "FILE", "A YAML file with any other settings."),
     "epochs": _flag(int, "N", "The most epochs of fine-tuning.", "1000"),
     "weights": _flag(Path, "FILE", "Weights from `resfm train`."),

@@ -46,7 +46,6 @@ PRESETS = {
             architecture=PAPER_ARCHITECTURE,
             observations_per_photo=None,
             outlier_threshold=0.6,
-            learning_rate=1e-2,  # At the authors' 5e-3, views along a flat facade stayed mirrored.
             stop_when_converged=False,
         ),
         adjustment=AdjustmentOptions(method="paper"),

@@ -33,6 +33,7 @@ class NetworkOptions:
     outlier_threshold: Annotated[float, Range(0, 1)] | None = 0.5  # None removes nothing.
     epochs: Annotated[int, Range(0)] = 1000
     learning_rate: Annotated[float, Range(0, 1)] = 1e-3
+    try_mirrored: bool = True  # The paper's network starts from both of a scene's mirror images in depth.
     stop_when_converged: bool = True
 
     @property

@@ -20,7 +20,6 @@ from resfm_cli.network.modules.weights_file import network_for, new_network
 from resfm_cli.network.options import Architecture, NetworkOptions
 from resfm_cli.synthetic.scenes import LAYOUTS
 from tests.support.stage_scenes import generated, problem_of, turns, worst_errors
-from tools.mirror_weights import mirror
 
 pytestmark = pytest.mark.usefixtures("one_torch_thread")
 
@@ -371,13 +370,22 @@ def test_a_mirrored_network_turns_each_cameras_points_round_in_depth():
     network, problem = untrained("paper"), problem_of(**SMALL)
     xy, incidence = network.inputs(problem.tracks, 6)
 
-    def offsets():
+    def offsets(network):
         structure = network(xy, incidence)[1]
         return structure.camera_points(incidence) - structure.translation[incidence.image]
 
-    before = offsets()
-    mirror(network)
-    torch.testing.assert_close(offsets(), before * torch.tensor([1, 1, -1]))
+    torch.testing.assert_close(offsets(network.mirrored()), offsets(network) * torch.tensor([1, 1, -1]))
+
+
+def test_fine_tuning_goes_on_from_the_mirror_image_that_leads_after_a_tenth_of_the_epochs():
+    network, problem = untrained("paper"), problem_of(**SMALL)
+    twins = network, network.mirrored()
+    alone = [estimate(each, problem, epochs=30, try_mirrored=False) for each in twins]
+    leader, other = sorted(alone, key=lambda each: each.losses[:4].min())
+    assert not np.allclose(leader.rotation, other.rotation)
+    for each in twins:
+        found = estimate(each, problem, epochs=30)
+        assert np.array_equal(found.losses, leader.losses) and np.array_equal(found.rotation, leader.rotation)
 
 
 def test_the_learning_rate_falls_to_zero():

@@ -1,6 +1,8 @@
 """Inference with torch: classify, remove the outliers, and fine-tune on the reprojection loss."""
 
+from collections.abc import Iterator
 from copy import deepcopy
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +28,13 @@ from resfm_cli.util.arrays import Bools, Floats
 
 _CHUNK_ROWS = 1500
 _PAPER_PATIENCE = 200
+_TRIAL_SHARE = 0.1  # Of the epochs. By then a scene that is inside out has nearly twice the loss.
+
+
+class _Epoch(NamedTuple):
+    losses: list[float]  # Of every epoch so far.
+    poses: Poses
+    points: Floats
 
 
 def estimate_scene(
@@ -68,18 +77,29 @@ def _with_paper(network: PaperNetwork, problem: Problem, options: NetworkOptions
     xy, incidence = network.inputs(tracks, photos)
     rows = max(_CHUNK_ROWS * torch.get_num_threads(), 10 * photos) if xy.is_cpu else len(tracks)
     chunks = list(network.chunks(tracks, photos, rows))
-    optimiser = Adam(network.parameters())
-    losses: list[float] = []
+
+    def epochs(network: PaperNetwork) -> Iterator[_Epoch]:
+        optimiser, losses = Adam(network.parameters()), []
+        while True:
+            structure = network.structure_alone(chunks)
+            loss = reprojection_loss(structure.camera_points(incidence), xy)
+            losses.append(loss.item())
+            poses = Poses(as_array(structure.rotation), as_array(structure.translation))
+            latest = _Epoch(losses, poses, as_array(structure.points))
+            if optimiser.steps < options.epochs:
+                loss.backward()
+                optimiser.step(decayed(options.learning_rate, optimiser.steps / options.epochs))
+            yield latest
+
+    trial = int(_TRIAL_SHARE * options.epochs) if options.try_mirrored else 0
+    rivals = [epochs(network), *([epochs(network.mirrored())] if trial else [])]
     while True:
-        structure = network.structure_alone(chunks)
-        loss = reprojection_loss(structure.camera_points(incidence), xy)
-        losses.append(loss.item())
-        poses = Poses(as_array(structure.rotation), as_array(structure.translation))
-        watch(poses)
-        if len(losses) > options.epochs or converged(losses, options, _PAPER_PATIENCE):
+        latest, leader = min(((next(each), each) for each in rivals), key=lambda each: min(each[0].losses))
+        watch(latest.poses)
+        if len(latest.losses) > trial:
+            rivals = [leader]
+        if len(latest.losses) > options.epochs or converged(latest.losses, options, _PAPER_PATIENCE):
             break
-        loss.backward()
-        optimiser.step(decayed(options.learning_rate, optimiser.steps / options.epochs))
-    points = np.zeros((problem.track[-1] + 1, 3))
-    points[np.unique(problem.track[kept])] = as_array(structure.points)
-    return Estimate(poses.rotation, poses.translation, np.ones(photos), points, score, kept, np.array(losses))
+    losses, poses, points = np.array(latest.losses), latest.poses, np.zeros((problem.track[-1] + 1, 3))
+    points[np.unique(problem.track[kept])] = latest.points
+    return Estimate(poses.rotation, poses.translation, np.ones(photos), points, score, kept, losses)

@@ -1,6 +1,7 @@
 """The paper's network: an equivariant encoder with outlier, camera and point heads."""
 
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -51,6 +52,19 @@ class PaperNetwork(nn.Module):
         first.own.weight[:half] *= _OFFSET_GAIN
         first.track.weight[:half] = -first.own.weight[:half]
         first.image.weight[:half] = 0
+
+    @torch.no_grad()
+    def mirrored(self) -> "PaperNetwork":
+        """A copy that gives each scene's mirror image in depth, which from afar projects alike.
+
+        X → D·X and R → D·R·D, with D = diag(1, 1, −1). A point keeps its x and y in every camera.
+        """
+        twin = deepcopy(self)
+        for parameter in twin.camera_head[-1].parameters():
+            parameter[4:6] *= -1  # The quaternion's x and y.
+        for parameter in twin.point_head[-1].parameters():
+            parameter[2] *= -1
+        return twin
 
     def forward(self, xy: Tensor, incidence: Incidence) -> tuple[Tensor, Structure]:
         """Each observation's outlier logit, and the cameras and points."""
