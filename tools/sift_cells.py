@@ -7,7 +7,7 @@ import numpy as np
 from safetensors.numpy import save_file
 
 from benchmarks.harness.scenes import ROOT, training_scenes
-from resfm_cli.matching.features import root_sift
+from resfm_cli.matching.root_sift import root_sift
 from resfm_cli.matching.search.cells import CELL_COUNT, CELLS_FILE
 
 

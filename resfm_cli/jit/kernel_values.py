@@ -12,7 +12,7 @@ from llvmlite import ir
 
 LANES = 16  # LLVM splits these over as many registers as the CPU needs.
 SHORT_LANES = 2 * LANES  # The same registers hold twice as many shorts.
-SHORT, INT, LONG = map(ir.IntType, (16, 32, 64))
+BYTE, SHORT, INT, LONG = map(ir.IntType, (8, 16, 32, 64))
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 _REAL = (FLOAT, DOUBLE)
 
@@ -76,6 +76,10 @@ class Value:
     def where(self, chosen: "Value", other: Any) -> "Value":
         return self.new(self.code.select(self.raw, *chosen.matched(other)))
 
+    def largest_lane(self) -> "Value":
+        """Of integers."""
+        return self.call(f"llvm.vector.reduce.smax.v{self.lanes}{self.kind.intrinsic_name}", self.kind)
+
     def times_fraction(self, numerator: "Value") -> "Value":
         """⌊self · numerator / 2¹⁶⌋ of unsigned shorts, which is one instruction on x86."""
         first, second = (self.code.zext(each, vector_of(INT, self.lanes)) for each in self.matched(numerator))
@@ -89,11 +93,16 @@ class Value:
         """The lower half of an integer."""
         return self.new(self.code.trunc(self.raw, vector_of(SHORT, self.lanes)))
 
+    def as_byte(self) -> "Value":
+        return self.new(self.code.trunc(self.raw, vector_of(BYTE, self.lanes)))
+
     def as_long(self) -> "Value":
         return self.new(self.code.sext(self.raw, LONG))
 
     def as_float(self) -> "Value":
-        return self.new(self.code.sitofp(self.raw, vector_of(FLOAT, self.lanes)))
+        """Bytes are unsigned."""
+        convert = self.code.uitofp if self.kind == BYTE else self.code.sitofp
+        return self.new(convert(self.raw, vector_of(FLOAT, self.lanes)))
 
     def reread_as(self, kind: Any, lanes: int = 0) -> "Value":
         return self.new(self.code.bitcast(self.raw, vector_of(kind, lanes)))
@@ -152,6 +161,11 @@ class Array:
     def __setitem__(self, index: Value | int, value: Value) -> None:
         """A vector fills the entries from `index` on."""
         self._code.store(value.raw, self._address(index, value.raw.type), align=1)
+
+    def prefetch(self, index: Value | int) -> None:
+        """Start to bring this entry into the cache. It may lie outside the array."""
+        place = Value(self._code, self._address(index, BYTE))
+        place.call("llvm.prefetch.p0", ir.VoidType(), *(place.new(INT(each)) for each in (0, 3, 1)))
 
     def _address(self, index: Value | int, kind: Any) -> Any:
         return self._code.bitcast(self.after(index)._pointer, kind.as_pointer())

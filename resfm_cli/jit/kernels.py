@@ -7,7 +7,7 @@ without the interpreter's lock.
 import ctypes
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from resfm_cli.jit.kernel_values import DOUBLE, FLOAT, INT, LONG, SHORT, Array, Value
+from resfm_cli.jit.kernel_values import BYTE, DOUBLE, FLOAT, INT, LONG, SHORT, Array, Value, vector_of
 from resfm_cli.jit.stored_code import StoredCode
 
-_KINDS = {"float32": FLOAT, "float64": DOUBLE, "int32": INT, "int64": LONG, "uint16": SHORT}
+_KINDS = {"float32": FLOAT, "float64": DOUBLE, "int32": INT, "int64": LONG, "uint16": SHORT, "uint8": BYTE}
 _NAMES = {np.dtype(name): name for name in _KINDS}
 _EMPTY = "define void @kernel() { ret void }"  # Stands for the source of stored code.
 _compiling = threading.Lock()
@@ -48,6 +48,9 @@ class Writer:
 
     def number(self, value: float) -> Value:
         return Value(self._code, FLOAT(value) if isinstance(value, float) else INT(value))
+
+    def numbers(self, values: Sequence[int]) -> Value:
+        return Value(self._code, vector_of(INT, len(values))([*values]))
 
     def double(self, value: float) -> Value:
         return Value(self._code, DOUBLE(float(value)))

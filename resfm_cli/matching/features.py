@@ -7,14 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from resfm_cli.matching.options import FeatureOptions
+from resfm_cli.matching.root_sift import root_sift
 from resfm_cli.matching.search.cells import CELL_COUNT, nearest_cells
 from resfm_cli.matching.search.layout import STORED_BLOCK, Layout
 from resfm_cli.scene.camera import Camera
 from resfm_cli.util.arrays import Arrays, Bools, Bytes, Floats
 
-# Seven bits keep the sum of two products inside the 16 that AVX2's byte multiply has.
-DESCRIPTOR_NORM, DESCRIPTOR_MAX = 256, 127
-_HALVES = np.eye(2, dtype=np.float32)[np.arange(128) // 2 % 2]  # As that multiply pairs the bytes.
 _SMALL_PHOTO_PIXELS = 500_000
 _FEW_FEATURES = 1500
 _SQUEEZES = (0.55, 1.0), (1.0, 0.55)  # Of the width and the height: a surface turned by 57°.
@@ -38,7 +36,7 @@ class Features:
     def probed_cells(self, count: int) -> Bytes:
         """(keypoints, count): where each descriptor looks for its match."""
         if count not in self._probed:
-            self._probed[count] = nearest_cells(self.descriptors, count).astype(np.uint8)
+            self._probed[count] = nearest_cells(self.descriptors, count)
         return self._probed[count]
 
     @cached_property
@@ -65,14 +63,14 @@ def detect_features(
     keypoints, descriptors = detect(contrast)
     if len(keypoints) < min(_FEW_FEATURES, options.max_features) and grey.size >= _SMALL_PHOTO_PIXELS:
         keypoints, descriptors = detect(contrast / 4)
-    order = np.lexsort(keypoints.T)
+    order = np.argsort(keypoints[:, 3], kind="stable")  # By angle, so that any run of them covers the photo.
     keypoints, descriptors = keypoints.take(order, 0), root_sift(descriptors).take(order, 0)
     enlargement = np.array(size) / grey.shape[::-1]
     return Features(
         xy=(keypoints[:, :2] * enlargement).astype(np.float32),
         shape=(keypoints[:, 2:] * (enlargement.mean(), 1)).astype(np.float32),
         descriptors=descriptors,
-        cell=nearest_cells(descriptors, 1)[:, 0].astype(np.uint8),
+        cell=nearest_cells(descriptors, 1)[:, 0],
     )
 
 
@@ -114,13 +112,3 @@ def detect_panorama_features(
 
 def _stacked(parts: list[Features]) -> Features:
     return Features(*map(np.concatenate, zip(*(each.arrays().values() for each in parts), strict=True)))
-
-
-def root_sift(descriptors: Floats) -> Bytes:
-    rooted = descriptors / np.maximum(descriptors.sum(axis=1, keepdims=True), 1e-6)
-    np.sqrt(rooted, out=rooted)
-    rooted *= DESCRIPTOR_NORM
-    np.rint(rooted, out=rooted).clip(max=DESCRIPTOR_MAX, out=rooted)
-    # With each half's squares below 2¹⁶, so is its product with any other. Only rounding can pass that.
-    rooted[(np.square(rooted) @ _HALVES).max(axis=1) >= 2**16] *= 0.97
-    return rooted.astype(np.uint8)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from resfm_cli.matching.features import DESCRIPTOR_NORM, Features
+from resfm_cli.matching.features import Features
+from resfm_cli.matching.root_sift import DESCRIPTOR_NORM
 from resfm_cli.util.arrays import Floats, Ints, apply, length, rank_within
 
 _NEIGHBOURS, _CANDIDATES = 8, 6

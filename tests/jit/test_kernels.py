@@ -11,6 +11,9 @@ from resfm_cli.jit.kernels import Kernel
 from resfm_cli.matching.coherence import coherent
 from resfm_cli.matching.features import detect_features
 from resfm_cli.matching.options import FeatureOptions
+from resfm_cli.matching.root_sift import root_sift
+from resfm_cli.matching.search.cells import CELL_COUNT, nearest_cells
+from resfm_cli.matching.search.layout import STORED_BLOCK, Layout
 from resfm_cli.matching.sift.enlargement import UNITS, enlarge
 from resfm_cli.matching.sift.extrema import Extrema, find_extrema, peaks
 from resfm_cli.matching.sift.patches import describe, orientations
@@ -156,3 +159,20 @@ def test_sums_of_vectors(count):
     assert np.array_equal(totals, rows.sum(axis=1))
     with pytest.raises(ValueError, match="contiguous"):
         add(rows[:, ::2], totals)
+
+
+def test_numpy_makes_the_same_descriptors_cells_and_layout(monkeypatch):
+    rng = np.random.default_rng(0)
+    pooled = (rng.exponential(size=(3000, 128)) ** rng.uniform(1, 6, (3000, 1))).astype(np.float32)
+    pooled[:500] *= np.arange(128) // 2 % 2  # All in one half, which rounding can take over the limit.
+    pooled[-1] = 0
+
+    def made():
+        descriptors = root_sift(pooled)
+        cells = [nearest_cells(descriptors, count) for count in (1, 4, CELL_COUNT)]
+        return descriptors, *cells, Layout.of(descriptors, cells[0], CELL_COUNT, STORED_BLOCK).bias
+
+    compiled = made()
+    assert (np.square(compiled[0][:500], dtype=int).sum(axis=1) < 2**16).all()
+    monkeypatch.setattr(kernels, "_compiled", lambda *_: ("no LLVM", None))
+    np.testing.assert_equal(made(), compiled)

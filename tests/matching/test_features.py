@@ -4,8 +4,9 @@ import pytest
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
-from resfm_cli.matching.features import DESCRIPTOR_MAX, DESCRIPTOR_NORM, detect_features, root_sift
+from resfm_cli.matching.features import detect_features
 from resfm_cli.matching.options import FeatureOptions
+from resfm_cli.matching.root_sift import DESCRIPTOR_MAX, DESCRIPTOR_NORM, root_sift
 from resfm_cli.util.arrays import length
 from tests.support.pictures import speckles
 from tests.support.stage_scenes import features_of

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from torch.overrides import TorchFunctionMode
 
-from resfm_cli.matching.features import Features, root_sift
+from resfm_cli.matching.features import Features
 from resfm_cli.matching.options import MatchOptions
+from resfm_cli.matching.root_sift import root_sift
 from resfm_cli.matching.search import torch_kernel, vector_kernel
 from resfm_cli.matching.search.blas_kernel import search_with_blas
 from resfm_cli.matching.search.cells import CELL_COUNT, cell_centres, nearest_cells

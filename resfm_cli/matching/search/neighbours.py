@@ -6,18 +6,12 @@ from functools import cache, partial
 
 import numpy as np
 
-from resfm_cli.matching.features import DESCRIPTOR_NORM, Features
+from resfm_cli.matching.features import Features
 from resfm_cli.matching.options import MatchOptions
+from resfm_cli.matching.root_sift import DESCRIPTOR_NORM
 from resfm_cli.matching.search.blas_kernel import search_with_blas
 from resfm_cli.matching.search.cells import CELL_COUNT
-from resfm_cli.matching.search.layout import (
-    NO_SCORE,
-    QUERY_BLOCK,
-    STORED_BLOCK,
-    Layout,
-    Nearest,
-    squared_norms,
-)
+from resfm_cli.matching.search.layout import NO_SCORE, QUERY_BLOCK, STORED_BLOCK, Layout, Nearest
 from resfm_cli.util.arrays import Ints
 
 Kernel = Callable[[Layout, Layout], Nearest]
@@ -54,20 +48,24 @@ class Searcher:
         else:
             cells = np.zeros((len(features), 1), np.uint8)
         self.queries = Layout.of(features.descriptors, cells, CELL_COUNT, QUERY_BLOCK)
-        self._norms = squared_norms(features.descriptors)
+        self._norms = self.queries.squared_norms
         self._ratio = options.ratio
 
     def match(self, stored: Layout, found: Nearest) -> Ints:
         """(matches, 2) keypoints here and in `stored`, each used once, from a search for `queries`."""
-        best, second, slot = (values[:-1] for values in found)
+        best, second = found.best[:-1], found.second[:-1]
         nearest, runner_up = np.maximum(self._norms - 2 * best, 0), self._norms - 2 * second
         distinct = (nearest < self._ratio**2 * runner_up) & (best > second) & (second > NO_SCORE)
         query = np.flatnonzero(distinct & (nearest < _MAX_SQUARED_DISTANCE))
-        query = query[np.lexsort((nearest[query], slot[query]))]
+        # One sort of whole numbers orders them by slot, then distance, then query.
+        claims = np.sort(
+            found.slot[query].astype(np.int64) << 40 | nearest[query].astype(np.int64) << 24 | query
+        )
+        slot, nearest = claims >> 40, claims >> 24 & 0xFFFF
         # Of several queries that claim one keypoint, the nearest must pass the ratio test too.
-        same = slot[query[1:]] == slot[query[:-1]]
-        keep = np.ones(len(query), bool)
-        keep[1:] &= ~same
-        keep[:-1] &= ~same | (nearest[query[:-1]] < self._ratio**2 * nearest[query[1:]])
-        query = np.sort(query[keep])
-        return np.column_stack([query, stored.keypoint[slot[query]]]).astype(np.int32)
+        alone = slot[1:] != slot[:-1]
+        keep = np.ones(len(claims), bool)
+        keep[1:] = alone
+        keep[:-1] &= alone | (nearest[:-1] < self._ratio**2 * nearest[1:])
+        query = np.sort(claims[keep] & 0xFFFFFF)
+        return np.stack([query, stored.keypoint[found.slot[query]]], axis=1, dtype=np.int32)

@@ -15,7 +15,7 @@ from llvmlite import ir
 
 from resfm_cli.jit.kernel_values import INT, Array, Value, Variable, vector_of
 from resfm_cli.jit.kernels import Kernel, Writer, cpu_features
-from resfm_cli.matching.search.layout import NO_SCORE, QUERY_BLOCK, Layout, Nearest
+from resfm_cli.matching.search.layout import NO_SCORE, QUERY_BLOCK, WORDS, Layout, Nearest
 
 
 class InstructionSet(NamedTuple):
@@ -29,7 +29,6 @@ INSTRUCTION_SETS = {
     "avx2": InstructionSet(("avx2",), lanes=8, rows=2),
 }
 
-_WORDS = 32  # Of four bytes, in a descriptor.
 _SHORTS = vector_of(ir.IntType(16), 16)
 
 
@@ -69,13 +68,13 @@ def _search(lanes: int, rows: int, write: Writer, blocks: Value, *arrays: Array)
                 for row in range(rows)
             ]
             query_block, stored_rows = (
-                queries.after(block * (QUERY_BLOCK * _WORDS)),
-                stored.after(slot * _WORDS),
+                queries.after(block * (QUERY_BLOCK * WORDS)),
+                stored.after(slot * WORDS),
             )
-            with write.loop(0, _WORDS) as word:
+            with write.loop(0, WORDS) as word:
                 parts = [query_block.after(word * QUERY_BLOCK).vector(offset, lanes) for offset in offsets]
                 for row in range(rows):
-                    broadcast = stored_rows.after(word)[row * _WORDS].repeated(lanes)
+                    broadcast = stored_rows.after(word)[row * WORDS].repeated(lanes)
                     for total, part in zip(accumulators[row], parts, strict=True):
                         total.value = _multiply_accumulate(total.value, part, broadcast)
             for row in range(rows):

@@ -22,7 +22,7 @@ def enlarge(grey: Bytes, target: Ints) -> None:
     first, weights = _cubic(np.arange(height))
     line, result = np.empty(reach, np.float32), np.empty(3 * reach // 2, np.uint16)
     starts = ((first + _MARGIN) * reach).astype(np.int32)
-    _enlarge(padded.astype(np.uint16), target, height, stride, reach, starts, weights * UNITS, line, result)
+    _enlarge(padded, target, height, stride, reach, starts, weights * UNITS, line, result)
 
 
 def _cubic(pixels: Ints) -> tuple[Ints, Floats]:

@@ -15,6 +15,7 @@ from resfm_cli.util.arrays import Floats, Ints
 _BORDER = 4
 _MAX_CURVATURE_RATIO = 10.0
 _MOVES = 3
+_PREFETCH_PEAKS = 4  # A pyramid is far larger than the cache.
 
 
 class Extrema(NamedTuple):
@@ -109,6 +110,9 @@ def _fit_quadratics(write: Writer, pixels: Array, count: Value, *arrays: Array) 
     """
     at, layer_size, stride, *steps, strength = arrays
     with write.loop(0, count) as peak:
+        later = (peak + _PREFETCH_PEAKS).min(count - 1)
+        for s, y in product(range(-1, 3), range(-1, 2)):
+            pixels.prefetch(at[later] + layer_size[later] * s + stride[later] * y)
         here, up, down = pixels.after(at[peak]), layer_size[peak], stride[peak]
         rows = {(s, y): here.after(up * s + down * y) for s, y in product(range(-1, 3), range(-1, 2))}
 

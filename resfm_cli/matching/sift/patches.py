@@ -59,6 +59,17 @@ class _Grid:
         patch[self.size] = write.number(0.0).repeated()
         return patch
 
+    def prefetch(self, write: Writer, keypoint: Value, *arrays: Array) -> None:
+        """The rows that `resample` will read, since a pyramid is far larger than the cache."""
+        pixels, layers, frames, _ = arrays
+        start, _, _, stride = (layers.after(keypoint * 4)[field] for field in range(4))
+        x, y, cosine, sine = (frames.after(keypoint * 4)[field] for field in range(4))
+        reach = ((abs(cosine) + abs(sine)) * float(self.samples.max())).as_int() + 1
+        with write.loop(-reach, reach + 1) as down:
+            row = pixels.after(start + (y.as_int() + down) * stride + x.as_int())
+            for across in (-reach, 0, reach):
+                row.prefetch(across)
+
     def diagonals(self, patch: Array, row: Value) -> tuple[Value, Value]:
         """gx + gy and gx − gy along a row. Lanes beyond its end hold nothing of use."""
         first = patch.after(row * self.side)
@@ -129,6 +140,7 @@ def _vote(
     parts = (*range(0, _BINS - LANES, LANES), _BINS - LANES)  # The last overlaps the one before.
     with write.loop(0, count) as keypoint:
         patch = _ORIENTING.resample(write, keypoint, *patches)
+        _ORIENTING.prefetch(write, (keypoint + 1).min(count - 1), *patches)
         with write.loop(0, side) as row:
             down, up = _ORIENTING.diagonals(patch, row)
             x, y = down + up, down - up
@@ -175,6 +187,7 @@ def _pool(write: Writer, count: Value, pooling: Array, pooled: Array, *patches: 
     split, size = write.buffer(FLOAT, LANES * width), _CELLS**2 * _DIRECTIONS
     with write.loop(0, count) as keypoint:
         patch, own = _DESCRIBING.resample(write, keypoint, *patches), pooled.after(keypoint * size)
+        _DESCRIBING.prefetch(write, (keypoint + 1).min(count - 1), *patches)
         with write.loop(0, LANES) as row:
             for direction, part in enumerate(_in_directions(*_DESCRIBING.diagonals(patch, row))):
                 split.after(row * width)[direction * LANES] = part

@@ -4,13 +4,12 @@ That halves the memory and doubles the lanes of floats. Its rounding, about 0.00
 below a photo's own.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from resfm_cli.jit.kernel_values import INT, LANES, SHORT_LANES, Array, Value, Variable
+from resfm_cli.jit.kernel_values import LANES, SHORT_LANES, Array, Value
 from resfm_cli.jit.kernels import Kernel, Writer
 from resfm_cli.matching.sift.enlargement import ENLARGEMENT, enlarge
 from resfm_cli.util.arrays import Bytes, Ints, starts_of
@@ -18,10 +17,8 @@ from resfm_cli.util.arrays import Bytes, Ints, starts_of
 LEVELS = 3  # Scales searched in each octave.
 LAYERS = LEVELS + 3
 FIRST_SIGMA = 0.9 * ENLARGEMENT
-_MOST_TAPS = 16
 _PHOTO_SIGMA = 0.5 * ENLARGEMENT
 _SMALLEST_SIDE = 17
-_STEP = 2 * SHORT_LANES  # Pixels blurred at a time. Rows are padded to a whole number of these.
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ class Pyramid:
     start: Ints  # For each octave, like those below.
     height: Ints
     width: Ints
-    stride: Ints  # From one row to the next.
+    stride: Ints  # From one row to the next, in whole vectors.
 
     def __len__(self) -> int:
         return len(self.start)
@@ -49,7 +46,7 @@ class Pyramid:
 def gaussian_pyramid(grey: Bytes) -> Pyramid:
     sides = np.ceil(np.rint(np.multiply(grey.shape, ENLARGEMENT)) / 2 ** np.arange(16)[:, None])
     height, width = sides[sides.min(axis=1) >= _SMALLEST_SIDE].astype(np.int64).T
-    stride = -(-width // _STEP) * _STEP
+    stride = -(-width // SHORT_LANES) * SHORT_LANES
     sizes = LAYERS * height * stride
     pyramid = Pyramid(_aligned(sizes.sum()), starts_of(sizes), height, width, stride)
     sigmas = FIRST_SIGMA * 2 ** (np.arange(LAYERS) / LEVELS)
@@ -69,8 +66,9 @@ def gaussian_pyramid(grey: Bytes) -> Pyramid:
 def blur(source: Ints, target: Ints, width: int, sigma: float) -> None:
     """Both are padded beyond `width`, and at least three sigmas wide and high. Edges are mirrored."""
     taps, (height, stride) = _taps(sigma), source.shape
-    line = np.zeros(stride + 2 * len(taps), np.uint16)
-    _blur(source, target, height, width, stride, taps, len(taps) - 1, line)
+    line = _aligned(stride + 2 * SHORT_LANES)
+    line[:] = 0
+    Kernel(_blur, len(taps) - 1)(source, target, height, width, stride, taps, line)
 
 
 @cache
@@ -88,8 +86,8 @@ def _aligned(size: int) -> Ints:
     return spare[-spare.ctypes.data // 2 % (2 * LANES) :][:size]
 
 
-@Kernel
 def _blur(  # noqa: PLR0917  Compiled code takes its arguments by position.
+    tap_count: int,
     write: Writer,
     source: Array,
     target: Array,
@@ -97,29 +95,24 @@ def _blur(  # noqa: PLR0917  Compiled code takes its arguments by position.
     width: Value,
     stride: Value,
     taps: Array,
-    tap_count: Value,
     line: Array,
 ) -> None:
     """A row at a time: down the columns into `line`, then along that."""
-    line, parts = line.after(tap_count), range(0, _STEP, SHORT_LANES)
+    line, each_tap = line.after(SHORT_LANES), range(tap_count)
+    *weights, start = (taps[tap].repeated(SHORT_LANES) for tap in range(tap_count + 1))
 
-    def convolve(sides: Callable[[Value], tuple[Array, Array]], result: Array) -> None:
-        with write.loop(0, stride, _STEP) as x:
-            sums = [Variable(taps[tap_count].repeated(SHORT_LANES)) for _ in parts]
-            with write.loop(0, tap_count) as tap:
-                before, after = (side.after(x) for side in sides(tap))
-                for total, part in zip(sums, parts, strict=True):
-                    total.value += (
-                        before.vector(part, SHORT_LANES) + after.vector(part, SHORT_LANES)
-                    ).times_fraction(taps[tap])
-            for total, part in zip(sums, parts, strict=True):
-                result.after(x)[part] = total.value >> 1
+    def convolve(sides: list[tuple[Array, Array]], result: Array) -> None:
+        with write.loop(0, stride, SHORT_LANES) as x:
+            total = start
+            for weight, (before, after) in zip(weights, sides, strict=True):
+                total += (before.vector(x, SHORT_LANES) + after.vector(x, SHORT_LANES)).times_fraction(weight)
+            result[x] = total >> 1
 
-    above, below = write.buffer(INT, _MOST_TAPS), write.buffer(INT, _MOST_TAPS)
     with write.loop(0, height) as y:
-        with write.loop(0, tap_count) as tap:
-            above[tap], below[tap] = abs(y - tap) * stride, (y + tap).min(2 * (height - 1) - y - tap) * stride
-        convolve(lambda tap: (source.after(above[tap]), source.after(below[tap])), line)
-        with write.loop(1, tap_count) as tap:
+        rows = [(abs(y - tap), (y + tap).min(2 * (height - 1) - y - tap)) for tap in each_tap]
+        convolve(
+            [(source.after(above * stride), source.after(below * stride)) for above, below in rows], line
+        )
+        for tap in each_tap[1:]:
             line[-tap], line[width - 1 + tap] = line[tap], line[width - 1 - tap]
-        convolve(lambda tap: (line.after(-tap), line.after(tap)), target.after(y * stride))
+        convolve([(line.after(-tap), line.after(tap)) for tap in each_tap], target.after(y * stride))
