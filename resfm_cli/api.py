@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from resfm_cli.context.networks import open_network
 from resfm_cli.context.options import StrPath, checked_seed, optional_path, resolve_options, thread_count
 from resfm_cli.settings.settings_file import apply_settings, read_settings
+from resfm_cli.util.allocator import prefault_heap
 from resfm_cli.util.errors import InputError, ReconstructionError
 from resfm_cli.util.progress import SILENT, Progress
 
@@ -82,6 +83,8 @@ def reconstruct(
     with closing(open_network(options.network, seed, threads)) as network:
         if not os.path.exists(Path(out) / "report.json"):  # noqa: PTH110  Path.exists can raise.
             network.start()  # A finished job probably has the network's answer in its cache.
+        if threads > 1:
+            prefault_heap()
         from resfm_cli.frontend.rigs import RigFlag
         from resfm_cli.frontend.sources import Request
         from resfm_cli.frontend.stored_photos import CameraFlags

@@ -27,10 +27,16 @@ _PHOTOS_IN_MEMORY = 128
 
 
 class FeatureStore:
-    def __init__(self, cache: Cache, keys: list[str]) -> None:
-        self.keys = keys
+    def __init__(self, cache: Cache, keys: list[str], at_hand: dict[str, Features] | None = None) -> None:
+        """Those `at_hand`, by their keys, need not be read back."""
+        self.keys, fresh = keys, at_hand or {}
+
+        def load(image: int) -> Features:
+            found = fresh.pop(keys[image], None)
+            return _read(cache, keys[image]) if found is None else found
+
         # A cached method would be a cycle, which holds the descriptors through the mapping.
-        self.features_of = lru_cache(_PHOTOS_IN_MEMORY)(lambda image: _read(cache, keys[image]))
+        self.features_of = lru_cache(_PHOTOS_IN_MEMORY)(load)
 
 
 def _read(cache: Cache, key: str) -> Features:
@@ -102,7 +108,7 @@ def _extract_all(
             names[image], photo, content_of(mask) if mask else None, options, tones[image], spherical[image]
         )
 
-    skipped = []
+    skipped, at_hand = [], {}
     for image, result in zip(missing, workers.extract(map(job, missing)), strict=True):
         preload_scipy()  # While this thread has little to do.
         if isinstance(result, Skipped):
@@ -111,6 +117,8 @@ def _extract_all(
         else:
             cache.put(keys[image], result.arrays())
             keypoints[image] = result.xy
+            if image < _PHOTOS_IN_MEMORY:
+                at_hand[keys[image]] = result
         progress.advance()
     usable = sorted(keypoints)
     if len(usable) < MIN_PHOTOS:
@@ -118,7 +126,7 @@ def _extract_all(
             f"Only {len(usable)} photos in {folder.root} could be decoded, and {MIN_PHOTOS} are needed "
             f"({skipped[0].name}: {skipped[0].reason}; {skipped[0].remedy})."
         )
-    store = FeatureStore(cache, [keys[image] for image in usable])
+    store = FeatureStore(cache, [keys[image] for image in usable], at_hand)
     return Extracted(folder.subset(np.array(usable)), store, [keypoints[image] for image in usable], skipped)
 
 

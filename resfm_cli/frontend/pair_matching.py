@@ -18,7 +18,8 @@ from resfm_cli.scene.matches import Matches, PairMatches
 from resfm_cli.util.arrays import Bools, Floats, Ints, group_indices
 from resfm_cli.util.progress import Progress
 
-_PARTNERS_IN_A_JOB = 48
+_PARTNERS_IN_A_JOB = 4, 48
+_JOBS_IN_A_ROUND = 32  # A short round has small jobs, or its last one would keep the other cores waiting.
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,9 @@ class PairMatcher:
                 )
         missing = pairs[[pair not in self._results for pair in wanted]]
         progress.advance(len(pairs) - len(missing))
-        jobs = []
+        jobs, most = [], np.clip(len(missing) // _JOBS_IN_A_ROUND, *_PARTNERS_IN_A_JOB)
         for first, rows in group_indices(missing[:, 0]):
-            for partners in np.array_split(missing[rows, 1], -(-len(rows) // _PARTNERS_IN_A_JOB)):
+            for partners in np.array_split(missing[rows, 1], -(-len(rows) // most)):
                 images = (first, *partners.tolist())
                 cameras = tuple(map(self._extracted.photo_set.camera_of, images))
                 jobs.append(MatchJob(images, cameras, self._options))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resfm_cli.util.arrays import Bools, Floats, Ints
+from resfm_cli.util.arrays import Bools, Floats, Ints, group_indices, spaced_indices
 
 
 class PairMatches(NamedTuple):
@@ -43,3 +43,13 @@ class Matches:
             self.keypoints[pair.first].take(pair.keypoints[:, 0], 0),
             self.keypoints[pair.second].take(pair.keypoints[:, 1], 0),
         )
+
+    def sampled(self, pairs: Ints, most: int) -> tuple[Ints, Floats, Floats]:
+        """Up to `most` matches spread over each of these pairs: their pair, and their two pixels."""
+        rows = [self.pairs[index].keypoints for index in pairs.tolist()]
+        keypoints = np.concatenate([each.take(spaced_indices(len(each), most), 0) for each in rows])
+        pair = pairs.repeat(np.minimum(self.counts[pairs], most))
+        xy = np.empty((keypoints.size, 2), self.keypoints[0].dtype)
+        for image, ends in group_indices(self.edges[pair].ravel()):
+            xy[ends] = self.keypoints[image].take(keypoints.take(ends), 0)
+        return pair, xy[::2], xy[1::2]

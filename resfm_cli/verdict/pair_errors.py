@@ -5,10 +5,11 @@ import numpy as np
 from resfm_cli.geometry.epipolar import ray_errors
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
-from resfm_cli.util.arrays import Floats, Ints, dot, median_by, spaced_indices, unit
+from resfm_cli.util.arrays import Floats, Ints, dot, median_by, unit
 
 SAMPLE = 40
 _CELLS = 24  # Along the long side.
+_PAIRS_IN_A_BLOCK = 1000
 
 
 def pair_errors_px(model: Model, matches: Matches) -> Floats:
@@ -23,13 +24,17 @@ def pair_errors_px(model: Model, matches: Matches) -> Floats:
 
 def pair_coverage(model: Model, matches: Matches) -> Floats:
     """About the area that each pair's matches cover. A repeated pattern gives many matches in a small one."""
-    coverage = np.zeros(len(matches.pairs))
-    for index, pair in enumerate(matches.pairs):
-        sample = pair._replace(keypoints=pair.keypoints[spaced_indices(len(pair.keypoints), 300)])
-        cell_px = model.photo_set.camera_of(pair.first).long_side / _CELLS
-        cells = (matches.pixels(sample)[0] / cell_px).astype(np.int64) @ [1, 2 * _CELLS]
-        coverage[index] = np.count_nonzero(np.bincount(np.abs(cells)))
-    return coverage
+    long_side = np.array([camera.long_side for camera in model.photo_set.cameras])
+    cell_px = long_side[model.photo_set.camera_index[matches.edges[:, 0]]] / _CELLS
+    coverage = []
+    for first in range(0, len(matches.pairs), _PAIRS_IN_A_BLOCK):
+        pairs = np.arange(first, min(first + _PAIRS_IN_A_BLOCK, len(matches.pairs)))
+        pair, xy, _ = matches.sampled(pairs, 300)
+        column, row = (xy / cell_px[pair, None]).astype(np.int64).clip(0, _CELLS).T
+        covered = np.zeros((len(pairs), _CELLS + 1, _CELLS + 1), bool)
+        covered[pair - first, row, column] = True
+        coverage.append(covered.sum(axis=(1, 2), dtype=float))
+    return np.concatenate(coverage)
 
 
 def own_errors_px(model: Model, matches: Matches, pairs: Ints) -> Floats:
@@ -46,12 +51,7 @@ def own_errors_px(model: Model, matches: Matches, pairs: Ints) -> Floats:
 
 def sampled_rays(model: Model, matches: Matches, pairs: Ints) -> tuple[Ints, Floats, Floats]:
     """Each sampled match's pair, and its ray in either camera's frame."""
-    samples = [
-        pair._replace(keypoints=pair.keypoints[spaced_indices(len(pair.keypoints), SAMPLE)])
-        for pair in (matches.pairs[index] for index in pairs)
-    ]
-    pair = pairs.repeat([len(sample.keypoints) for sample in samples])
-    here, there = (np.vstack(side) for side in zip(*map(matches.pixels, samples), strict=True))
+    pair, here, there = matches.sampled(pairs, SAMPLE)
     first, second = matches.edges[pair].T
     return pair, model.photo_set.rays(first, here), model.photo_set.rays(second, there)
 

@@ -100,8 +100,11 @@ def unsupported_photos(model: Model, matches: Matches, errors_px: Floats) -> Fin
 def scale_jumps(model: Model, matches: Matches, tree: Ints) -> Finding | None:
     """Two pairs that share a photo must put its keypoints at one depth, which no single pair can show."""
     edges, tracks = matches.edges[tree], model.observations
+    if not len(tree):
+        return None
+    of_link = _depths(model, matches, tree)
     for image, links in group_indices(edges.ravel()):
-        depths = [(link, *_depths(model, matches, tree[link // 2], link % 2)) for link in links]
+        depths = [(link, *of_link[link]) for link in links]
         for (link, keypoints, depth), (other_link, other_keypoints, other_depth) in pairwise(depths):
             _, here, there = np.intersect1d(keypoints, other_keypoints, True, return_indices=True)
             jump = abs(np.median(np.log(depth[here] / other_depth[there]))) if len(here) >= 8 else 0
@@ -117,17 +120,24 @@ def scale_jumps(model: Model, matches: Matches, tree: Ints) -> Finding | None:
     return None
 
 
-def _depths(model: Model, matches: Matches, index: int, side: int) -> tuple[Ints, Floats]:
-    """The keypoints of one photo of a pair that the pair gives a clear depth, and that depth."""
-    pair = matches.pairs[index]
-    images = (pair.first, pair.second)[:: 1 - 2 * side]
-    stride = len(matches.keypoints[images[0]]) // 2000 + 1
-    pair = pair._replace(keypoints=pair.keypoints[pair.keypoints[:, side] % stride == 0])
-    pixels = matches.pixels(pair)[:: 1 - 2 * side]
+def _depths(model: Model, matches: Matches, pairs: Ints) -> list[tuple[Ints, Floats]]:
+    """For either photo of each pair: the keypoints that the pair gives a clear depth, and that depth."""
+    ends = []
+    for pair in (matches.pairs[index] for index in pairs):
+        for side in (0, 1):
+            stride = len(matches.keypoints[pair[side]]) // 2000 + 1
+            some = pair.keeping(pair.keypoints[:, side] % stride == 0)
+            ends.append((some.keypoints[:, side], *matches.pixels(some)[:: 1 - 2 * side]))
+    keypoints, *pixels = map(np.concatenate, zip(*ends, strict=True))
+    end, edges = np.arange(len(ends)).repeat([len(each[0]) for each in ends]), matches.edges[pairs]
+    images, poses = (edges.ravel()[end], edges[:, ::-1].ravel()[end]), model.poses
     here, there = (
-        model.photo_set.camera_of(image).rays(xy) @ model.poses.rotation[image]
+        poses.to_world(image, model.photo_set.rays(image, xy))
         for image, xy in zip(images, pixels, strict=True)
     )
-    depth = depths_along_first(here, there, model.poses.centres[images[1]] - model.poses.centres[images[0]])
+    depth = depths_along_first(
+        here, there, poses.centres.take(images[1], 0) - poses.centres.take(images[0], 0)
+    )
     clear = (depth > 0) & (length(here - there) > np.radians(1.5))
-    return pair.keypoints[clear, side], depth[clear]
+    cuts = np.searchsorted(end[clear], np.arange(1, len(ends)))
+    return [*zip(np.split(keypoints[clear], cuts), np.split(depth[clear], cuts), strict=True)]

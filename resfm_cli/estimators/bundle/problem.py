@@ -50,7 +50,7 @@ class BundleProblem:
         self.camera = photo_set.camera_index[tracks.image]
         self._fisheye = np.array([camera.fisheye for camera in photo_set.cameras])
         self.any_fisheye = bool(self._fisheye.any())
-        self.schur = Schur(tracks, len(photo_set))
+        self.schur = Schur.of(tracks, len(photo_set))
         seen = np.bincount(tracks.image, minlength=len(photo_set))
         rigs = fit_rigs(photo_set, model.poses, seen) if photo_set.has_rig else None
         self.unknowns = Unknowns(photo_set, seen, self.schur.edges, options.intrinsics, rigs)

@@ -8,6 +8,8 @@ With Jᵢ the Jacobian of observation i by its photo's unknowns, and Qᵢ that b
 The sum has one order, so the result does not depend on threads.
 """
 
+import weakref
+
 import numpy as np
 
 from resfm_cli.jit.kernel_values import Array, Value
@@ -21,6 +23,8 @@ from resfm_cli.util.parallel import on_spare_cores
 _TABLE_UP_TO_PHOTOS = 2000
 _ROWS_IN_A_BLOCK = 10_000
 _PAIRS_IN_A_PART, _MOST_PARTS = 25_000, 64
+
+_kept: dict[tuple[int, int], "Schur"] = {}
 
 
 class Schur:
@@ -52,6 +56,15 @@ class Schur:
         before = np.cumsum(np.bincount(photo, minlength=photo_count))
         part = (before // max(_PAIRS_IN_A_PART, len(photo) // _MOST_PARTS + 1)).astype(np.uint8)
         self._parts = [table.take(members, 1) for _, members in group_indices(part[photo])]
+
+    @staticmethod
+    def of(tracks: Tracks, photo_count: int) -> "Schur":
+        """Kept while the tracks live: an adjustment and the tests of its lens all have the same."""
+        key = id(tracks), photo_count
+        if (schur := _kept.get(key)) is None:
+            schur = _kept[key] = Schur(tracks, photo_count)
+            weakref.finalize(tracks, _kept.pop, key, None)
+        return schur
 
     def blocks(self, by_photo: Floats, by_point: Floats) -> Floats:
         """One for each of `pairs`, from J as (rows, height, width) and Q as (rows, height, 3)."""
