@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, settings
 from benchmarks.harness.scenes import BENCH
 from resfm_cli.context.runtime import single_threaded_libraries
 
-pytest_plugins = ["tests.support.runs", "tests.support.run_fixtures"]
+pytest_plugins = ["tests.support.runs", "tests.support.run_fixtures", "tests.support.clusters"]
 
 settings.register_profile(
     "quick",

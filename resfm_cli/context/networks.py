@@ -37,11 +37,17 @@ def open_network(options: NetworkOptions, seed: int, threads: int) -> Estimator:
     return LocalNetwork(options)
 
 
+def numpy_weights(network: Estimator) -> "StoredWeights | None":
+    """What `network` computes with in numpy. None if it needs torch."""
+    local = network.local if isinstance(network, NetworkBySize) else network
+    return local.weights() if isinstance(local, LocalNetwork) else None
+
+
 class NetworkBySize:
     """numpy, except for a large problem when a GPU turns out to work. Only such a problem loads torch."""
 
     def __init__(self, local: Estimator, process: NetworkProcess) -> None:
-        self._local, self._latest = local, local
+        self.local, self._latest = local, local
         self._process: NetworkProcess | None = process
 
     def start(self) -> None:
@@ -53,7 +59,7 @@ class NetworkBySize:
 
     def estimate(self, problem: "Problem", options: NetworkOptions, progress: Progress) -> "Estimate":
         gpu = self._on_gpu(progress) if len(problem.image) >= _GPU_FROM_OBSERVATIONS else None
-        self._latest = gpu or self._local
+        self._latest = gpu or self.local
         return self._latest.estimate(problem, options, progress)
 
     def close(self) -> None:
@@ -74,15 +80,15 @@ class NetworkBySize:
 
 
 class LocalNetwork:
-    def __init__(self, options: NetworkOptions) -> None:
-        self._options = options
-        self._stored: StoredWeights | None = None
+    def __init__(self, options: NetworkOptions, stored: "StoredWeights | None" = None) -> None:
+        """Without `stored`, the weights are read from their file when first needed."""
+        self._options, self._stored = options, stored
 
     def start(self) -> None:
         """Nothing here takes long."""
 
     def device(self) -> str:
-        self._weights()
+        self.weights()
         return "cpu"
 
     def estimate(self, problem: "Problem", options: NetworkOptions, progress: Progress) -> "Estimate":
@@ -93,7 +99,7 @@ class LocalNetwork:
 
         try:
             with np.errstate(all="ignore"):  # What comes of an overflow is judged afterwards.
-                learner = ArrayLearner(self._weights(), problem)
+                learner = ArrayLearner(self.weights(), problem)
                 estimate = estimate_guided(learner, problem, options, lambda _: progress.advance())
         except MemoryError:
             raise ReconstructionError(
@@ -109,7 +115,7 @@ class LocalNetwork:
     def close(self) -> None:
         """Nothing is held."""
 
-    def _weights(self) -> "StoredWeights":
+    def weights(self) -> "StoredWeights":
         from resfm_cli.network.guided.array_network import check_shapes
         from resfm_cli.network.stored_weights import weights_for
 

@@ -55,6 +55,7 @@ class Run:
     cache: Cache
     progress: Progress
     prefetcher: Prefetcher = NO_PREFETCH
+    mapping_cluster: str | None = None  # The Dask scheduler for the parts of a long scene.
 
     @property
     def parallel_map(self) -> ParallelMap:

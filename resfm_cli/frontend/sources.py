@@ -57,11 +57,8 @@ class Request:
                 f"--images is for a database or a tracks file, "
                 f"but {self.path} holds the {kind} itself. Leave it out."
             )
-        if kind in ("database", "tracks") and (self.masks or self.cluster):
-            flag = "--masks" if self.masks else "--cluster"
-            raise InputError(
-                f"{flag} acts on features, which {self.path} already holds. Leave it out, or give the photos."
-            )
+        if kind in ("database", "tracks") and self.masks:
+            raise _holds_features(self.path, "--masks")
         if (
             self.path.suffix.lower() in UNSTITCHED_VIDEO_SUFFIXES
             and kind == "video"
@@ -131,6 +128,8 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
         return _from_photos(replace(request, path=out / "images"), None, run)
     if kind == "photos":
         return _from_photos(request, out, run)
+    if request.cluster and not run.mapping_cluster:  # `tracks` maps nothing.
+        raise _holds_features(request.path, "--cluster")
 
     run.progress.start("reading")
     database = None
@@ -227,12 +226,14 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
 
 
 def open_workers(cluster: str | None, run: Run) -> "closing[Workers]":
-    return closing(_workers(cluster, run))
-
-
-def _workers(cluster: str | None, run: Run) -> Workers:
     if cluster is None:
-        return LocalWorkers(run.threads, run.options.network.device, run.progress)
+        return closing(LocalWorkers(run.threads, run.options.network.device, run.progress))
     from resfm_cli.frontend.cluster import ClusterWorkers
 
-    return ClusterWorkers(cluster)
+    return closing(ClusterWorkers(cluster))
+
+
+def _holds_features(path: Path, flag: str) -> InputError:
+    return InputError(
+        f"{flag} acts on features, which {path} already holds. Leave it out, or give the photos."
+    )

@@ -1,5 +1,6 @@
 """The global mapper: one solution for one connected component of photos."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from resfm_cli.context.networks import Estimator
 from resfm_cli.context.options import Options
 from resfm_cli.estimators.observation_budget import choose_observations
 from resfm_cli.geometry.graphs import connected_components
+from resfm_cli.geometry.poses import Poses
 from resfm_cli.mapper.incremental import grow_model
 from resfm_cli.mapper.initial_pair import initial_pair
 from resfm_cli.mapper.restarts import restarts
@@ -26,7 +28,7 @@ from resfm_cli.scene.view_graph import ViewGraph
 from resfm_cli.tracking.chaining import chain_tracks
 from resfm_cli.tracking.completion import matches_that_fit
 from resfm_cli.tracking.view_graph import build_view_graph
-from resfm_cli.util.arrays import Floats
+from resfm_cli.util.arrays import Floats, Ints
 from resfm_cli.util.parallel import ParallelMap
 from resfm_cli.util.progress import SILENT, Progress
 from resfm_cli.verdict.judgement import judge
@@ -34,6 +36,10 @@ from resfm_cli.verdict.judgement import judge
 _MOST_RESTARTS = 2
 _AS_GOOD = 0.98  # A ratio of support.
 _COMPLETE_SHARE = 0.95  # Of the verified matches; when the tracks hold fewer, they are chained again.
+
+PartPoses = tuple[Ints, Poses]  # The photos that were placed, and their poses.
+# Gives what `parts.solve_part` would, in order. It may stop early, and the mapper then solves the rest.
+Delegate = Callable[["GlobalMapper", Iterable[MatchedPhotos]], Iterable[PartPoses | None]]
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class GlobalMapper:
     progress: Progress = SILENT
     brief: bool = False  # More matches can be had, so few second opinions go to a model that wants them.
     strongest_only: bool = False  # Solve from few pairs. The verdict still hears all.
+    delegate: Delegate | None = None  # For the parts of a long scene.
 
     def solve(self, photos: MatchedPhotos) -> Solution | None:
         """None when fewer than three photos can be placed."""

@@ -12,10 +12,11 @@ from resfm_cli.adjustment.registration import Registration
 from resfm_cli.estimators.pose_alignment import align_poses
 from resfm_cli.geometry.graphs import adjacency, steps_from
 from resfm_cli.geometry.poses import Poses
-from resfm_cli.mapper.global_mapper import GlobalMapper
+from resfm_cli.mapper.global_mapper import GlobalMapper, PartPoses
 from resfm_cli.mapper.solution import Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.util.arrays import Ints
+from resfm_cli.util.progress import SILENT
 
 _LONG_STEPS = 30
 _LEAST_SHARED = 5
@@ -29,19 +30,22 @@ def is_long(photos: MatchedPhotos) -> bool:
 def solve_in_parts(
     photos: MatchedPhotos, mapper: GlobalMapper, first: Solution | None, part_size: int
 ) -> Solution | None:
-    alone = replace(mapper, parallel_map=map)
-
-    def solve(images: Ints) -> tuple[Ints, Poses] | None:
-        if (draft := alone.draft(photos.among(images))) is None:
-            return None
-        placed = np.flatnonzero(draft.registration.placed)
-        return images[placed], draft.registration.poses.take(placed)
-
+    alone = replace(mapper, parallel_map=map, progress=SILENT, delegate=None)
     parts = overlapping_parts(photos.matches.edges, len(photos.photo_set), part_size)
-    if not (solved := [each for each in mapper.parallel_map(solve, parts) if each]):
+    found = list(mapper.delegate(alone, map(photos.among, parts))) if mapper.delegate else []
+    found += mapper.parallel_map(lambda images: solve_part(alone, photos.among(images)), parts[len(found) :])
+    solved = [(images[each[0]], each[1]) for images, each in zip(parts, found, strict=True) if each]
+    if not solved:
         return None
     solution = mapper.solve_from(photos, _joined(photos, solved))
     return solution and replace(solution, classification=first.classification if first else None)
+
+
+def solve_part(mapper: GlobalMapper, part: MatchedPhotos) -> PartPoses | None:
+    if (draft := mapper.draft(part)) is None:
+        return None
+    placed = np.flatnonzero(draft.registration.placed)
+    return placed, draft.registration.poses.take(placed)
 
 
 def overlapping_parts(edges: Ints, size: int, most: int) -> list[Ints]:
@@ -64,7 +68,7 @@ def _steps_from_an_end(edges: Ints, size: int) -> Ints:
     return steps_from(edges, size, np.array([np.where(steps < size, steps, 0).argmax()]))
 
 
-def _joined(photos: MatchedPhotos, parts: list[tuple[Ints, Poses]]) -> Registration:
+def _joined(photos: MatchedPhotos, parts: list[PartPoses]) -> Registration:
     """From the largest part, always by the one that shares most photos. A photo keeps its first pose."""
     joined, placed = Poses.identity(len(photos.photo_set)), np.zeros(len(photos.photo_set), bool)
     while parts:

@@ -1,4 +1,4 @@
-"""Give the mapper a run's threads and cache, of which it knows nothing itself."""
+"""Give the mapper a run's threads, cache and cluster, of which it knows nothing itself."""
 
 import hashlib
 from contextlib import AbstractContextManager, nullcontext
@@ -29,6 +29,10 @@ def mapper_of(run: Run, network: Estimator) -> GlobalMapper:
 def cached_mapping(scene: MatchedPhotos, run: Run, network: Estimator, brief: bool = False) -> Mapping:
     weights = _weights_hash(run.options.network)
     mapper = replace(mapper_of(run, _CachedNetwork(network, run, weights)), brief=brief)
+    if run.mapping_cluster:  # It changes no result, and so is not part of the key.
+        from resfm_cli.pipeline.cluster_parts import ClusterParts
+
+        mapper = replace(mapper, delegate=ClusterParts(run.mapping_cluster, network, run.progress))
     solve = map_scene
     if has_known_poses(scene.photo_set):  # They are part of the photos, and so of the key.
         solve = map_among_poses

@@ -66,7 +66,7 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
         spare_cores(job.threads - 1),
         closing(Prefetcher(job.threads - 1)) as prefetcher,
     ):
-        run = Run(job.options, job.seed, job.threads, folder.cache, clock, prefetcher)
+        run = Run(job.options, job.seed, job.threads, folder.cache, clock, prefetcher, job.request.cluster)
         poses = PoseInput.read(job.poses, folder)
         try:
             source = load_source(replace(job.request, poses=poses.given), job.out, run)
@@ -119,6 +119,10 @@ def _check_before_work(job: Job, network: Estimator) -> None:
             f"{job.out} is the photo folder, which resfm never writes to. Name another folder for the result."
         )
     job.references.check_request(job.request, job.out)
+    if job.request.cluster is not None:  # From a tracks file, the run may connect late or never.
+        from resfm_cli.context.cluster import check_cluster_flag
+
+        check_cluster_flag(job.request.cluster)
     options = job.options.network
     shipped_weights = not options.weights and options.weights_file.is_file()
     if options.device not in ("auto", "cpu") or not shipped_weights:

@@ -70,6 +70,7 @@ def desk(photos, finished_out, tmp_path):
         ("reconstruct photos out --seed -1", "--seed"),
         ("tracks nowhere", "nowhere"),
         ("tracks junk.npz", "already holds tracks"),
+        ("tracks junk.db --cluster 127.0.0.1:0", "--cluster acts on features"),
         ("tracks photos -o photos/0000.jpg", "is not a tracks file"),
         ("tracks photos -o junk.txt/tracks.npz", "a file stands where a folder is needed"),
         ("label --colmap out", "tracks.npz"),
