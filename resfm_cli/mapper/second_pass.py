@@ -201,9 +201,11 @@ def outranks(later: Mapping, earlier: Mapping) -> bool:
 
 def outgrows(new: Solution, good: Solution) -> bool:
     """Whether it has so many more photos that it may replace a good model without being good itself."""
-    return len(new.images) >= len(good.images) * (
-        _MUCH_LARGER if agree(new.model, good.model) else _FAR_LARGER
-    )
+    return _large_enough(new, good, agree(new.model, good.model))
+
+
+def _large_enough(new: Solution, good: Solution, same_shape: bool) -> bool:
+    return len(new.images) >= len(good.images) * (_MUCH_LARGER if same_shape else _FAR_LARGER)
 
 
 def _is_better(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalMapper) -> bool:
@@ -213,12 +215,15 @@ def _is_better(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: GlobalM
         return True
     after, before = new.solutions[0], old.solutions[0]
     good, was_good = (each.judgement.verdict == "good" for each in (after, before))
-    if was_good and not (agree(after.model, before.model) or outgrows(after, before)):
-        return False
-    if was_good and any(reason.code == "look_alikes" for reason in after.judgement.reasons):
-        return False  # The generous matches have joined things that only look alike.
-    if not (good or outgrows(after, before)) and was_good and len(before.images) >= len(scene.photo_set) / 2:
-        return False
+    if was_good:
+        same_shape = agree(after.model, before.model)
+        outgrown = _large_enough(after, before, same_shape)
+        if not (same_shape or outgrown):
+            return False
+        if any(reason.code == "look_alikes" for reason in after.judgement.reasons):
+            return False  # The generous matches have joined things that only look alike.
+        if not (good or outgrown) and len(before.images) >= len(scene.photo_set) / 2:
+            return False
     if len(after.images) <= len(before.images) and (was_good or not good):
         return False
     return _support(after, scene, mapper) >= _AS_GOOD * _support(before, scene, mapper)

@@ -45,7 +45,8 @@ def contradictions(
     steps = np.diff(matches.edges[wide & contradicted]).ravel()
     # One is enough between a photo and the next, which are seldom of two copies.
     torn = len(backbone) or len(steps) >= _TORN_PAIRS or (steps == 1).any()
-    if not (disputed or share > _FAILED_SHARE or torn or misplaced or (share and cut_off >= 3)):
+    failed = share > _FAILED_SHARE
+    if not (failed or disputed or torn or misplaced or (share and cut_off >= 3)):
         return None
     worst = np.flatnonzero(contradicted)[counts[contradicted].argmax()]
     first, second = (model.photo_set.names[image] for image in matches.edges[worst])
@@ -57,9 +58,7 @@ def contradictions(
         "Look for a fold in the report. Look-alike sides need photos that tell them apart; "
         "moving things need masks."
     )
-    return Finding(
-        "failed" if share > _FAILED_SHARE else "doubtful", Reason("contradicted_pairs", message, remedy)
-    )
+    return Finding("failed" if failed else "doubtful", Reason("contradicted_pairs", message, remedy))
 
 
 def outvoted_photos(matches: Matches, contradicted: Bools, coverage: Floats) -> Ints:
