@@ -74,8 +74,8 @@ def matched_tracks(scene: TrackedScene) -> MatchedPhotos:
     return MatchedPhotos(scene.photo_set, matches, scene.tracks)
 
 
-def reference_poses(scene: Path, photo_set: PhotoSet) -> Poses:
-    reference = read_model(scene / "gt")
+def reference_poses(model: Path, photo_set: PhotoSet) -> Poses:
+    reference = read_model(model)
     return reference.poses.take(np.array([reference.photo_set.names.index(name) for name in photo_set.names]))
 
 

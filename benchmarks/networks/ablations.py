@@ -30,6 +30,7 @@ from resfm_cli.cache.store import Cache
 from resfm_cli.context.options import PRESETS, Options
 from resfm_cli.context.runtime import single_threaded_libraries
 from resfm_cli.estimators.evaluation import rotation_errors_deg
+from resfm_cli.estimators.observation_budget import choose_whole_tracks
 from resfm_cli.network.modules.fine_tuning import estimate_scene
 from resfm_cli.network.modules.weights_file import Network, network_for, new_network
 from resfm_cli.network.options import Architecture, NetworkOptions, TrainingOptions
@@ -77,8 +78,7 @@ def loose_scene(name: str) -> TrackedScene:
     """All photos with their calibration, and a random share of the tracks."""
     scene, rng = benchmark_cuts(name, "loose")[0], np.random.default_rng(0)
     photo_set, tracks = scene.photo_set, scene.tracks
-    chosen = rng.random(tracks.track_count) < _OBSERVATIONS_PER_PHOTO * len(photo_set) / len(tracks)
-    rows = chosen[tracks.track]
+    rows = choose_whole_tracks(tracks, len(photo_set), _OBSERVATIONS_PER_PHOTO, rng)
     cameras = [camera.with_focal(camera.focal_px, "intrinsics") for camera in photo_set.cameras]
     tracks = tracks.take(rows).renumbered()[0]
     return TrackedScene(
@@ -105,9 +105,8 @@ def cell(name: str, scene: TrackedScene, options: Options, function: Callable[..
 
     def estimate(problem: Problem, network_options: NetworkOptions) -> Estimate:
         result = function(problem, network_options)
-        before.append(
-            rotation_errors_deg(result.rotation, reference_poses(BENCH / name, scene.photo_set).rotation)
-        )
+        truth = reference_poses(BENCH / name / "gt", scene.photo_set)
+        before.append(rotation_errors_deg(result.rotation, truth.rotation))
         return result
 
     solution = mapper_with(Estimator(estimate), options).solve(matched_tracks(scene))

@@ -68,7 +68,7 @@ def row(name: str) -> tuple[str, ...]:
     problem = Problem.of(
         matched.photo_set, mapper.sample_tracks(mapper.establish_tracks(matched, graph), graph), graph
     )
-    truth = reference_poses(BENCH / name, matched.photo_set)
+    truth = reference_poses(BENCH / name / "gt", matched.photo_set)
     trained = curve(partial(estimate_scene, network_for(options, 0), problem, options), truth)
     untrained = replace(
         options, passes=1, epochs=_RANDOM_EPOCHS - 1, outlier_threshold=None, stop_when_converged=False

@@ -13,9 +13,10 @@ import torch
 
 from benchmarks.harness.scenes import RUNS
 from benchmarks.harness.scoring import geometric_mean, print_table
+from benchmarks.harness.stages import reference_poses
 from resfm_cli.context.options import PRESETS
 from resfm_cli.estimators.evaluation import rotation_errors_deg
-from resfm_cli.formats.colmap.model_files import read_model
+from resfm_cli.estimators.observation_budget import choose_whole_tracks
 from resfm_cli.formats.tracks_file import read_tracks
 from resfm_cli.network.modules.fine_tuning import estimate_scene
 from resfm_cli.network.modules.weights_file import network_for
@@ -26,14 +27,11 @@ _OBSERVATIONS_PER_PHOTO = 100
 
 def errors_deg(path: Path, rates: list[float], weights: Path | None) -> list[float]:
     scene, options = read_tracks(path), replace(PRESETS["paper"].network, weights=weights, try_mirrored=False)
-    photo_set, tracks = scene.photo_set, scene.tracks
-    share = _OBSERVATIONS_PER_PHOTO * len(photo_set) / len(tracks)
-    tracks = tracks.take((np.random.default_rng(0).random(tracks.track_count) < share)[tracks.track])
+    photo_set, tracks, rng = scene.photo_set, scene.tracks, np.random.default_rng(0)
+    tracks = tracks.take(choose_whole_tracks(tracks, len(photo_set), _OBSERVATIONS_PER_PHOTO, rng))
     problem, seen = Problem.of(photo_set, tracks.renumbered()[0], None), np.unique(tracks.image)
-    reference = read_model(RUNS / "references" / path.stem.partition("-loose-")[0])
-    truth = reference.poses.rotation[
-        [reference.photo_set.names.index(photo_set.names[each]) for each in seen]
-    ]
+    reference = RUNS / "references" / path.stem.partition("-loose-")[0]
+    truth = reference_poses(reference, photo_set.subset(seen)).rotation
     network = network_for(options, 0)
     estimates = (estimate_scene(network, problem, replace(options, learning_rate=rate)) for rate in rates)
     return [float(np.median(rotation_errors_deg(each.rotation[seen], truth))) for each in estimates]

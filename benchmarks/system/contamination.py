@@ -18,7 +18,7 @@ _SHARE = 0.3
 
 def row(name: str) -> tuple[object, ...]:
     scene, folder = tracks_of_scene(BENCH / name), RUNS / "contamination"
-    poses = reference_poses(BENCH / name, scene.photo_set)
+    poses = reference_poses(BENCH / name / "gt", scene.photo_set)
     moved, _ = replace_observations(scene.tracks, scene.photo_set, poses, _SHARE, np.random.default_rng(0))
     folder.mkdir(parents=True, exist_ok=True)
     results = []

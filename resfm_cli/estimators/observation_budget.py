@@ -29,6 +29,11 @@ def choose_observations(
     return needed
 
 
+def choose_whole_tracks(tracks: Tracks, photo_count: int, per_photo: int, rng: np.random.Generator) -> Bools:
+    """`per_photo` observations a photo on average, as a random share of the tracks at their full lengths."""
+    return (rng.random(tracks.track_count) * len(tracks) < per_photo * photo_count)[tracks.track]
+
+
 def _bridges(tracks: Tracks, photo_count: int, priority: Floats, per_link: int) -> Bools:
     """Observations on both sides of each link of the strongest tree over the photos.
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from resfm_cli.estimators.observation_budget import choose_observations
+from resfm_cli.estimators.observation_budget import choose_observations, choose_whole_tracks
 from resfm_cli.geometry import graphs
 from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.tracks import Tracks
@@ -29,3 +29,10 @@ def test_a_budget_keeps_the_few_tracks_between_two_dense_groups():
 
 def test_a_budget_that_is_large_enough_keeps_everything():
     assert choose_observations(generated().scene.tracks, 10, 5000, np.random.default_rng(0)).all()
+
+
+def test_a_budget_of_whole_tracks_shortens_none():
+    tracks = generated(observations=800).scene.tracks
+    chosen = choose_whole_tracks(tracks, 10, 200, np.random.default_rng(0))
+    assert chosen.sum() == pytest.approx(200 * 10, rel=0.2)
+    assert not set(tracks.track[chosen]) & set(tracks.track[~chosen])
