@@ -1,1 +1,1 @@
-"""Typer commands, progress and messages: the only code that prints."""
+"""Commands, progress and messages: the only code that prints."""

@@ -60,6 +60,10 @@ def run(arguments: list[str]) -> int:
     from resfm_cli.cli.commands import app
 
     try:
+        if request := os.environ.get("_RESFM_COMPLETE"):  # Before click, which has a protocol of its own.
+            from resfm_cli.cli.completion import answer
+
+            return answer(app, request)
         app(arguments, prog_name="resfm")
     except SystemExit as stop:
         return int(stop.code or 0)

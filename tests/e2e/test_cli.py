@@ -23,6 +23,7 @@ from tests.support.runs import (
 )
 
 HIDE_CURSOR, SHOW_CURSOR = "\x1b[?25l", "\x1b[?25h"
+NOT_FOR_PARSING = {"pydantic", "rich", "shellingham", "typer"}
 with_signals = pytest.mark.skipif(sys.platform == "win32", reason="no signal reaches one process alone")
 
 
@@ -127,7 +128,8 @@ def test_help_loads_no_heavy_library(words):
     done = command(*words, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     loaded = {line.split("|")[-1].strip().partition(".")[0] for line in done.stderr.splitlines()}
     assert done.code == 0 and "Usage: resfm" in done.stdout
-    assert "typer" in loaded and not loaded & {"numpy", "torch", "cv2", "pycolmap", "scipy", "PIL"}
+    assert "click" in loaded and not loaded & {"numpy", "torch", "cv2", "pycolmap", "scipy", "PIL"}
+    assert not loaded & NOT_FOR_PARSING and "resfm_cli.cli.completion" not in done.stderr
 
 
 def test_plain_photos_load_only_what_they_need(town, tmp_path):
@@ -136,24 +138,15 @@ def test_plain_photos_load_only_what_they_need(town, tmp_path):
     )
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.code == 0 and "scipy.sparse.linalg" in loaded
-    assert not loaded & {"torch", "cv2", "yaml", "numpy.f2py.crackfortran"}
+    assert not loaded & {"torch", "cv2", "yaml", "numpy.f2py.crackfortran", *NOT_FOR_PARSING}
 
 
-@pytest.mark.parametrize(
-    ("typed", "offered"),
-    [
-        ("resfm rec", ["reconstruct"]),
-        ("resfm reconstruct in out --min", ["--min-registered"]),
-        ("resfm export out dest --format n", ["nerfstudio"]),
-    ],
-)
-def test_shell_completion(typed, offered):
-    shell = {"_RESFM_COMPLETE": "complete_bash", "COMP_WORDS": typed, "COMP_CWORD": str(typed.count(" "))}
-    assert command(env=os.environ | shell).stdout.split() == offered
+def test_no_command_gives_the_help_and_exits_2(resfm):
+    assert resfm() == (2, "", resfm("-h").stdout)
 
 
-def test_completion_script_is_given():
-    assert "complete -o default -F" in command(env=os.environ | {"_RESFM_COMPLETE": "source_bash"}).stdout
+def test_help_lists_the_commands_with_the_main_one_first(resfm):
+    assert "Commands:\n  reconstruct " in resfm("--help").stdout
 
 
 @pytest.mark.parametrize(

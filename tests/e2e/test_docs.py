@@ -9,12 +9,11 @@ from pathlib import Path
 from types import NoneType
 from typing import Annotated, Literal, get_args, get_origin, get_type_hints
 
+import click
 import pytest
 import yaml
-from typer.main import get_command
 
 import resfm_cli
-from resfm_cli.cli import flags
 from resfm_cli.cli.commands import app
 from resfm_cli.context.options import PRESETS, Options, resolve_options
 from resfm_cli.network.options import TrainingOptions
@@ -25,13 +24,6 @@ ROOT = Path(__file__).resolve().parents[2]
 PAGES = sorted(page for folder in (ROOT, ROOT / "docs", ROOT / "weights") for page in folder.glob("*.md"))
 PACKAGE = ROOT / "resfm_cli"
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-CHOICES = {
-    "--cameras": flags.CameraSharing,
-    "--device": flags.DeviceName,
-    "--format": flags.ExportFormat,
-    "--pairs": flags.PairChoice,
-    "--preset": flags.PresetName,
-}
 PUBLIC = {name: getattr(resfm_cli, name) for name in resfm_cli.__all__}
 
 
@@ -54,10 +46,9 @@ def quoted(cell):
 
 def test_every_command_is_listed_with_its_arguments():
     listed = {quoted(row[0])[0].split()[1]: row[0] for row in rows("commands.md", "command")}
-    commands = get_command(app).commands
-    assert set(listed) == set(commands)
-    for name, command in commands.items():
-        arguments = [each.metavar for each in command.params if each.param_type_name == "argument"]
+    assert set(listed) == set(app.commands)
+    for name, command in app.commands.items():
+        arguments = [each.human_readable_name for each in command.params if isinstance(each, click.Argument)]
         assert " ".join(arguments) in listed[name]
 
 
@@ -67,15 +58,18 @@ def test_every_flag_is_listed_with_its_default_and_choices():
         for command in commands.split(", "):
             key = command, *(each.split()[0] for each in quoted(flag))
             listed[key], meanings[key] = default.strip("`"), meaning
-    program, actual = get_command(app), {}
-    for name, command in {"resfm": program, **program.commands}.items():
+    actual, choices = {}, {}
+    for name, command in {"resfm": app, **app.commands}.items():
         for flag in (each for each in command.params if each.param_type_name == "option"):
             key = name, *flag.opts
-            default = flag.show_default if isinstance(flag.show_default, str) else flag.default
+            default = (
+                flag.show_default if isinstance(flag.show_default, str) else flag.to_info_dict()["default"]
+            )
             actual[key] = "" if flag.is_flag or flag.required or default is None else str(default)
+            if isinstance(flag.type, click.Choice):
+                choices[key] = set(flag.type.choices)
     assert listed == actual
-    for flag, choices in CHOICES.items():
-        assert all(set(choices) <= set(quoted(meaning)) for key, meaning in meanings.items() if flag in key)
+    assert choices and all(words <= set(quoted(meanings[key])) for key, words in choices.items())
 
 
 def keys_of(options, prefix=""):
@@ -122,10 +116,7 @@ def test_a_presets_differences_are_listed(preset):
     ["colmap.md", "commands.md", "config.md", "method.md", "shooting.md", "training.md", "tutorial.md"],
 )
 def test_flags_and_keys_named_in_passing_exist(page):
-    program = get_command(app)
-    known = {
-        name for each in (program, *program.commands.values()) for flag in each.params for name in flag.opts
-    }
+    known = {name for each in (app, *app.commands.values()) for flag in each.params for name in flag.opts}
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text_of(page))) <= known | {"--help"}
     sections = "|".join(settings_dict(Options()))
     assert set(re.findall(rf"`((?:{sections})\.[\w.]+)`", text_of(page))) <= set(keys_of(Options()))

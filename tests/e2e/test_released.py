@@ -12,7 +12,6 @@ from typing import get_args, get_type_hints
 
 import pytest
 import yaml
-from typer.main import get_command
 
 import resfm_cli
 from resfm_cli.cli.commands import app
@@ -184,16 +183,14 @@ def test_exit_codes(resfm, stored):
 @pytest.mark.parametrize("name", COMMANDS)
 def test_commands(name):
     arguments, flags = [], set()
-    for each in get_command(app).commands[name].params:
+    for each in app.commands[name].params:
         if each.param_type_name == "argument":
-            arguments.append(each.metavar if each.required else f"[{each.metavar}]")
+            arguments.append(each.human_readable_name if each.required else f"[{each.human_readable_name}]")
         elif each.required:
             flags |= {f"{word}!" for word in each.opts}
         else:
-            flags |= {
-                word if each.is_flag or each.default is None else f"{word}={each.default}"
-                for word in each.opts
-            }
+            default = each.to_info_dict()["default"]
+            flags |= {word if each.is_flag or default is None else f"{word}={default}" for word in each.opts}
     released_arguments, released_flags = (words.split() for words in COMMANDS[name])
     assert arguments == released_arguments and set(released_flags) <= flags
     assert not any(flag.endswith("!") for flag in flags - set(released_flags))
