@@ -88,8 +88,9 @@ def reconstruct(
         from resfm_cli.frontend.rigs import RigFlag
         from resfm_cli.frontend.sources import Request
         from resfm_cli.frontend.stored_photos import CameraFlags
+        from resfm_cli.pipeline.job import Job
         from resfm_cli.pipeline.known_poses import PoseFlags
-        from resfm_cli.pipeline.reconstruction import Job, run_reconstruction
+        from resfm_cli.pipeline.reconstruction import run_reconstruction
         from resfm_cli.pipeline.world.references import References
 
         flags = CameraFlags.read(optional_path(intrinsics), focal, camera_model, cameras)

@@ -53,7 +53,7 @@ _FLAGS = {
     "masks": _flag(PATH, "DIR", "Masks named x.jpg.png or x.png; black is ignored."),
     "control": _flag(PATH, "FILE", "Ground control points, as in OpenDroneMap's gcp_list.txt."),
     "marker_size": _flag(float, "METRES", "The black square's side, of ArUco or AprilTag markers in view."),
-    "cluster": _flag(str, "ADDRESS", "A Dask scheduler to extract and match on."),
+    "cluster": _flag(str, "ADDRESS", "A Dask scheduler, for features, matches and a long scene's parts."),
     "min_registered": _flag(
         float, "SHARE", "Exit 1 when the largest model holds a smaller share of the photos."
     ),

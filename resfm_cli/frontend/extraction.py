@@ -1,16 +1,15 @@
 """The features stage: each photo's keypoints, kept in the cache and read back on demand."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from resfm_cli.cache.store import Cache, cache_key
-from resfm_cli.context.preloading import preload_scipy
 from resfm_cli.frontend.tasks import ExtractionJob, Workers
 from resfm_cli.jit.kernels import KernelError
 from resfm_cli.matching.features import Features
@@ -22,6 +21,8 @@ from resfm_cli.util.arrays import Bools, Floats
 from resfm_cli.util.errors import InputError
 from resfm_cli.util.progress import Progress
 from resfm_cli.util.shipped import code_version
+
+Chore = Callable[[], None]
 
 _PHOTOS_IN_MEMORY = 128
 
@@ -62,19 +63,29 @@ class Extracted:
 
 
 def extract_all(
-    folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
+    folder: PhotoFolder,
+    options: FeatureOptions,
+    cache: Cache,
+    workers: Workers,
+    progress: Progress,
+    *,
+    meanwhile: Chore = lambda: None,
 ) -> Extracted:
+    """`meanwhile` is called once the workers are busy, when this thread has little to do."""
     spherical = any(camera.spherical for camera in folder.photo_set.cameras)
     # Plain photos do without OpenCV, whose import is a twentieth of a small scene's time.
     needs_opencv = spherical or options.affine_views or options.sift == "opencv"
+    extract = partial(
+        _extract_all, folder, cache=cache, workers=workers, progress=progress, meanwhile=meanwhile
+    )
     try:
         with single_threaded_opencv() if needs_opencv else nullcontext():
-            return _extract_all(folder, options, cache, workers, progress)
+            return extract(options)
     except KernelError as error:
         progress.note(f"{error} OpenCV finds the features instead, which is slower.")
     # All photos again, under OpenCV's keys: the cache must not pass one kind off as the other.
     with single_threaded_opencv():
-        return _extract_all(folder, replace(options, sift="opencv"), cache, workers, progress)
+        return extract(replace(options, sift="opencv"))
 
 
 @contextmanager
@@ -90,7 +101,13 @@ def single_threaded_opencv() -> Iterator[None]:
 
 
 def _extract_all(
-    folder: PhotoFolder, options: FeatureOptions, cache: Cache, workers: Workers, progress: Progress
+    folder: PhotoFolder,
+    options: FeatureOptions,
+    *,
+    cache: Cache,
+    workers: Workers,
+    progress: Progress,
+    meanwhile: Chore,
 ) -> Extracted:
     names, recipe = folder.photo_set.names, cache_key("features", code_version(), options)
     masks = (mask and hashlib.sha256(content_of(mask)).hexdigest() for mask in folder.masks)
@@ -110,7 +127,8 @@ def _extract_all(
 
     skipped, at_hand = [], {}
     for image, result in zip(missing, workers.extract(map(job, missing)), strict=True):
-        preload_scipy()  # While this thread has little to do.
+        if image == missing[0]:
+            meanwhile()
         if isinstance(result, Skipped):
             copies = folder.photo_set.photos[image].copies
             skipped += [result, *(Skipped(name, result.reason, result.remedy) for name in copies)]

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
+from resfm_cli.context.preloading import preload_scipy
 from resfm_cli.context.runtime import Run
 from resfm_cli.formats.colmap.database import is_database, read_database_with_ids
 from resfm_cli.formats.colmap.model_numbering import DatabaseIds
 from resfm_cli.formats.tracks_file import read_tracks
-from resfm_cli.frontend.extraction import extract_all, without_regions
+from resfm_cli.frontend.extraction import Chore, extract_all, without_regions
 from resfm_cli.frontend.gpu_matching import LocalWorkers
 from resfm_cli.frontend.pair_matching import PairMatcher
 from resfm_cli.frontend.posed_photos import GivenPoses, with_given_poses
@@ -118,16 +119,16 @@ class Source:
     ignored: Bools | None = None  # For each photo, the cells that do not move with the scene.
 
 
-def load_source(request: Request, out: Path, run: Run) -> Source:
-    """The frames of videos go to `out`/images."""
+def load_source(request: Request, out: Path, run: Run, meanwhile: Chore = preload_scipy) -> Source:
+    """The frames of videos go to `out`/images. `meanwhile` is done if there are features to wait for."""
     kind = request.kind()
     if kind == "video":
         frames = extract_frames(request.path, out / "images", run.options.video, run.progress)
         for note in frames.notes:
             run.progress.note(note)
-        return _from_photos(replace(request, path=out / "images"), None, run)
+        return _from_photos(replace(request, path=out / "images"), None, run, meanwhile)
     if kind == "photos":
-        return _from_photos(request, out, run)
+        return _from_photos(request, out, run, meanwhile)
     if request.cluster and not run.mapping_cluster:  # `tracks` maps nothing.
         raise _holds_features(request.path, "--cluster")
 
@@ -166,7 +167,7 @@ def load_source(request: Request, out: Path, run: Run) -> Source:
     return Source(photo_set, matches, folder, tracks, database=database)
 
 
-def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
+def _from_photos(request: Request, out: Path | None, run: Run, meanwhile: Chore) -> Source:
     """Without `out`, the folder holds a lone video's frames."""
     options, flags = run.options, request.cameras
     run.progress.start("reading")
@@ -190,7 +191,9 @@ def _from_photos(request: Request, out: Path | None, run: Run) -> Source:
     folder = replace(folder, photo_set=with_given_poses(folder.photo_set, request.poses, flags, run.progress))
     by_poses = request.poses is not None and options.pairs.choice == "auto"
     with open_workers(request.cluster, run) as workers:
-        extracted = extract_all(folder, options.features, run.cache, workers, run.progress)
+        extracted = extract_all(
+            folder, options.features, run.cache, workers, run.progress, meanwhile=meanwhile
+        )
         for each in folder.skipped + extracted.skipped:
             run.progress.note(f"Skipped {each.name}: {each.reason}; {each.remedy}.")
         count = len(extracted.photo_set)

@@ -6,13 +6,13 @@ import re
 from importlib.util import find_spec
 from pathlib import Path
 
-from resfm_cli.output.page_data import Evidence, page_data
+from resfm_cli.output.page_data import NO_EVIDENCE, Evidence, page_data
 from resfm_cli.output.report import Report
 from resfm_cli.output.shell import export_command
 from resfm_cli.util.atomic import write_atomically
 from resfm_cli.util.prefetch import NO_PREFETCH, Prefetcher
 
-__all__ = ["PAGE_FILE", "Evidence", "write_page"]
+__all__ = ["NO_EVIDENCE", "PAGE_FILE", "Evidence", "write_page"]
 
 PAGE_FILE = "report.html"
 _ASSETS = Path(__file__).parent / "assets"

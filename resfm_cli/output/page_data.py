@@ -42,6 +42,9 @@ class Evidence:
     ignored: Bools | None = None  # (photos, rows, columns): the cells that do not move with the scene.
 
 
+NO_EVIDENCE = Evidence([], None, np.zeros((0, 3), np.int64), None, None)
+
+
 def plan_thumbnails(photo_set: PhotoSet, folder: Path, prefetcher: Prefetcher) -> None:
     if len(photo_set) <= MOST_THUMBNAILS:  # Among more, the choice depends on which photos get placed.
         for photo in photo_set.photos:

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 from resfm_cli.formats.poses_file import read_poses
 from resfm_cli.frontend.posed_photos import GivenPoses
-from resfm_cli.mapper.posed_solution import PosedSolution
-from resfm_cli.mapper.solution import Solution
-from resfm_cli.output.report import FrameReport, GivenPose, PhotoReport
+from resfm_cli.output.report import FrameReport
 from resfm_cli.output.report_file import REPORT_FILE, read_report
 from resfm_cli.pipeline.run_folder import EARLIER_REPORT, RunFolder
+from resfm_cli.scene.model import Model
 from resfm_cli.util.errors import InputError
 
 
@@ -52,10 +51,10 @@ class PoseInput:
             return [replace(self.earlier_frame, source="poses"), *frames[1:]]
         return frames
 
-    def spare_own_model(self, accepted: list[Solution]) -> None:
+    def spare_own_model(self, models: list[Model]) -> None:
         """Before OUT's models are replaced by ones that move or drop a given pose, or drop their rig."""
-        if self.given and self._is_own and accepted:
-            photos, file = accepted[0].model.photo_set.photos, self.given.file
+        if self.given and self._is_own and models:
+            photos, file = models[0].photo_set.photos, self.given.file
             kept = sum(1 + len(photo.copies) for photo in photos if photo.known_pose)
             if self.given.refine or kept < len(file.names) or file.has_rig or file.path.resolve().name != "0":
                 self.folder.back_up_replaced_models()
@@ -73,21 +72,6 @@ class PoseInput:
     def _is_own(self) -> bool:
         sparse = (self.folder.out / "sparse").resolve()
         return self.given is not None and self.given.file.path.resolve().parent == sparse
-
-
-def with_pose_fates(photos: list[PhotoReport], accepted: list[Solution]) -> list[PhotoReport]:
-    """Say of each photo that came with a pose what became of it."""
-    if not accepted or not isinstance(solution := accepted[0], PosedSolution):
-        return photos
-    seen = {report.name for report in photos if report.observations}
-    fates: dict[str, GivenPose] = {}
-    for photo in solution.model.photo_set.photos:
-        wrong = photo.name in solution.wrong
-        if photo.known_pose and photo.name in seen:
-            fates[photo.name] = "kept" if photo.known_pose.held else "replaced" if wrong else "refined"
-        elif photo.known_pose:
-            fates[photo.name] = "contradicted" if wrong else "unchecked"
-    return [replace(each, given_pose=fates.get(each.copy_of or each.name)) for each in photos]
 
 
 def _frame_in_report(model: Path) -> FrameReport | None:

@@ -5,19 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from resfm_cli.frontend.sources import Source
+from resfm_cli.mapper.posed_solution import PosedSolution
 from resfm_cli.mapper.solution import Classification, Mapping, Solution
-from resfm_cli.output.report import CameraReport, FrameReport, ModelReport, NetworkReport, PhotoReport
+from resfm_cli.output.report import (
+    CameraReport,
+    FrameReport,
+    GivenPose,
+    ModelReport,
+    NetworkReport,
+    PhotoReport,
+)
 from resfm_cli.pipeline.diagnosis import why_no_model, why_not_placed
-from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.reasons import Reason, Verdict
 from resfm_cli.util.arrays import group_indices
 
 _DOUBTFUL_SHARE = 0.5
 _SEE_PHOTOS = "The report says for each photo why it was left out."
-
-
-def name_count(photo_set: PhotoSet) -> int:
-    return sum(1 + len(photo.copies) for photo in photo_set.photos)
 
 
 def run_verdict(
@@ -28,7 +31,7 @@ def run_verdict(
     if not trusted or trusted[0] is not mapping.solutions[0]:
         return "failed", why_no_model(source, mapping), []
     judgement = trusted[0].judgement
-    placed, total = name_count(trusted[0].model.photo_set), name_count(source.photo_set)
+    placed, total = trusted[0].model.photo_set.name_count, source.photo_set.name_count
     held = f"The largest model holds only {placed} of {total} photos"
     if placed / total < min_registered:
         message = f"{held}, under the share of {min_registered:g} asked for."
@@ -59,7 +62,7 @@ def model_report(number: int, solution: Solution, frame: FrameReport) -> ModelRe
     ]
     return ModelReport(
         path=f"sparse/{number}",
-        photos=name_count(model.photo_set),
+        photos=model.photo_set.name_count,
         points=len(model.points),
         observations=len(model.observations),
         mean_error_px=float(model.errors_px.mean()),
@@ -116,3 +119,18 @@ def network_report(classification: Classification) -> NetworkReport:
         int(classification.removed.sum()),
         classification.losses.tolist(),
     )
+
+
+def with_pose_fates(photos: list[PhotoReport], accepted: list[Solution]) -> list[PhotoReport]:
+    """Say of each photo that came with a pose what became of it."""
+    if not accepted or not isinstance(solution := accepted[0], PosedSolution):
+        return photos
+    seen = {report.name for report in photos if report.observations}
+    fates: dict[str, GivenPose] = {}
+    for photo in solution.model.photo_set.photos:
+        wrong = photo.name in solution.wrong
+        if photo.known_pose and photo.name in seen:
+            fates[photo.name] = "kept" if photo.known_pose.held else "replaced" if wrong else "refined"
+        elif photo.known_pose:
+            fates[photo.name] = "contradicted" if wrong else "unchecked"
+    return [replace(each, given_pose=fates.get(each.copy_of or each.name)) for each in photos]

@@ -80,6 +80,11 @@ class PhotoSet:
     def names(self) -> list[str]:
         return [photo.name for photo in self.photos]
 
+    @property
+    def name_count(self) -> int:
+        """The photos and their copies."""
+        return sum(1 + len(photo.copies) for photo in self.photos)
+
     @cached_property
     def camera_index(self) -> Ints:
         return np.array([photo.camera for photo in self.photos], np.int64)

@@ -1,6 +1,7 @@
 """Where the trained files that ship with resfm are."""
 
 import hashlib
+import os
 from functools import cache
 from pathlib import Path
 
@@ -21,6 +22,13 @@ def code_version() -> str:
 def source_hash(package: Path, *others: Path) -> str:
     digest = hashlib.sha256()
     # Sorted as text, since Windows orders paths in another way, and a cluster compares the hashes.
-    for path in [*sorted(package.rglob("*.py"), key=Path.as_posix), *others]:
-        digest.update(path.read_bytes())
+    sources = (
+        f"{folder}/{name}".replace(os.sep, "/")
+        for folder, _, names in os.walk(package)  # pathlib would take three times as long.
+        for name in names
+        if name.endswith(".py")
+    )
+    for path in [*sorted(sources), *others]:
+        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+            digest.update(file.read())
     return digest.hexdigest()
