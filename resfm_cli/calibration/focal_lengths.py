@@ -7,7 +7,7 @@ import poselib
 
 from resfm_cli.calibration.focal_likelihood import chi_squared, fundamental_covariance
 from resfm_cli.estimators.relative_pose import fit_relative_pose
-from resfm_cli.geometry.epipolar import homogeneous, sampson_errors
+from resfm_cli.geometry.epipolar import sampson_errors
 from resfm_cli.geometry.sphere import densest_view
 from resfm_cli.scene.camera import Camera, FocalSource
 from resfm_cli.scene.matches import Matches, PairMatches
@@ -75,7 +75,7 @@ def _search_one_lens(photo_set: PhotoSet, matches: Matches, parallel_map: Parall
 
     def evidence(index: int) -> tuple[float, Floats]:
         fundamental, trust, first, second = _fundamental(photo_set, matches, matches.pairs[index])
-        errors = sampson_errors(fundamental, homogeneous(first), homogeneous(second))
+        errors = sampson_errors(fundamental, first, second)
         fits = errors < _MAX_ERROR_PX * pixel
         if not trust or fits.sum() < _MIN_MATCHES // 2:
             return 0.0, np.zeros(len(focals))

@@ -9,9 +9,8 @@ Gauss-Newton minimises it over the rotation and b, with Cauchy weights whose sca
 
 import numpy as np
 
-from resfm_cli.geometry.poses import from_rotation_vector
 from resfm_cli.jit.rows import Numbers, Picked, Summed, cross, for_each_row, norm
-from resfm_cli.util.arrays import Floats, Ints, apply, unit
+from resfm_cli.util.arrays import Floats, Ints
 
 _BASELINE_ROUNDS = 5
 _SCALES = (8, 8, 4, 4, 2, 2, 1, 1, 0.5, 0.5)  # In units of the largest error of an inlier.
@@ -35,13 +34,8 @@ def refine_relative_poses(
         baseline = frame[:, 0]
     for scale in _SCALES:
         matrix, gradient, ahead = sums(_equations, [rotation, frame, scale * max_error], (5, 5), (5,), ())
-        matrix += (_DAMPING * np.trace(matrix, axis1=1, axis2=2) + 1e-30)[:, None, None] * np.eye(5)
-        step = -np.linalg.solve(matrix, gradient[..., None])[..., 0]
-        rotation = rotation @ from_rotation_vector(-step[:, :3])
-        baseline = unit(frame[:, 0] + apply(frame[:, 1:].swapaxes(1, 2), step[:, 3:]))
-        across = unit(np.cross(baseline, np.eye(3)[np.abs(baseline).argmin(axis=1)]))
-        frame = np.stack([baseline, across, np.cross(baseline, across)], axis=1)
-    return rotation, baseline * np.where(ahead < 0, -1, 1)[:, None]
+        rotation, frame = for_each_row(_stepped, [matrix, gradient, rotation, frame], [(3, 3), (3, 3)])
+    return rotation, frame[:, 0] * np.where(ahead < 0, -1, 1)[:, None]
 
 
 def _normals(
@@ -68,3 +62,21 @@ def _equations(
     weight = scale * scale / (scale * scale + residual * residual)
     vote = ((first - second) @ baseline > 0).where(weight, -weight)
     return [np.outer(jacobian * weight, jacobian), jacobian * (weight * residual), vote]
+
+
+def _stepped(matrix: Numbers, gradient: Numbers, rotation: Numbers, frame: Numbers) -> list[Numbers]:
+    """The rotation and the frame after a step, found by Gauss-Jordan elimination."""
+    rows = np.column_stack([matrix, -gradient])
+    rows[np.diag_indices(5)] += matrix.trace() * _DAMPING + 1e-30
+    for pivot in range(5):
+        scaled = rows[pivot] * (1 / rows[pivot, pivot])
+        rows = rows - np.outer(rows[:, pivot], scaled)
+        rows[pivot] = scaled
+    half, move = rows[:3, 5] * 0.5, rows[3:, 5]
+    factor = 2 / (1 + half @ half)  # Cayley's formula turns each row by the step, and needs no sine.
+    turned = [row + cross(half, row + cross(half, row)) * factor for row in rotation]
+    baseline = frame[0] + move @ frame[1:]
+    baseline = baseline * (1 / norm(baseline))
+    across = frame[1] - baseline * (baseline @ frame[1])
+    across = across * (1 / norm(across))
+    return [turned, [baseline, across, cross(baseline, across)]]

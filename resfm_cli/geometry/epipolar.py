@@ -7,12 +7,10 @@ from resfm_cli.util.arrays import Floats, Ints, dot
 
 
 def sampson_errors(fundamental: Floats, first: Floats, second: Floats) -> Floats:
-    """Distances of homogeneous points (z = 1) from one epipolar geometry, in their own units."""
-    line_in_second, line_in_first = first @ fundamental.T, second @ fundamental
-    slope = dot(line_in_second[:, :2], line_in_second[:, :2]) + dot(
-        line_in_first[:, :2], line_in_first[:, :2]
-    )
-    return np.abs(dot(second, line_in_second)) / np.sqrt(slope + 1e-300)
+    """Distances of (points, 2) from one epipolar geometry, in their own units."""
+    a, b, c = fundamental[:, :2] @ first.T + fundamental[:, 2:]  # The lines in the second photo.
+    d, e = fundamental[:2, :2].T @ second.T + fundamental[2, :2, None]
+    return np.abs(a * second[:, 0] + b * second[:, 1] + c) / np.sqrt(a * a + b * b + d * d + e * e + 1e-300)
 
 
 def ray_errors(first: Floats, second: Floats, baseline: Floats) -> Floats:

@@ -7,6 +7,8 @@ import numpy as np
 
 from resfm_cli.util.arrays import Bools, Floats, Ints, apply, length, unit
 
+_CROSS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # [v]× is linear in v.
+
 
 @dataclass(frozen=True)
 class Poses:
@@ -83,7 +85,7 @@ def transposed(matrices: Floats) -> Floats:
 
 def cross_matrix(vectors: Floats) -> Floats:
     """[v]× with [v]×·w = v × w."""
-    return np.cross(np.eye(3), vectors[..., None, :])
+    return (vectors @ _CROSS).reshape(*vectors.shape[:-1], 3, 3)
 
 
 def nearest_rotation(matrices: Floats) -> Floats:

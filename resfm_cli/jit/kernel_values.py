@@ -104,6 +104,9 @@ class Value:
         convert = self.code.uitofp if self.kind == BYTE else self.code.sitofp
         return self.new(convert(self.raw, vector_of(FLOAT, self.lanes)))
 
+    def as_double(self) -> "Value":
+        return self.new(self.code.sitofp(self.raw, vector_of(DOUBLE, self.lanes)))
+
     def reread_as(self, kind: Any, lanes: int = 0) -> "Value":
         return self.new(self.code.bitcast(self.raw, vector_of(kind, lanes)))
 

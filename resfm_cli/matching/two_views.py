@@ -6,7 +6,7 @@ import numpy as np
 import poselib
 
 from resfm_cli.estimators.relative_pose import pose_from_rays
-from resfm_cli.geometry.epipolar import homogeneous, sampson_errors
+from resfm_cli.geometry.epipolar import sampson_errors
 from resfm_cli.geometry.poses import cross_matrix
 from resfm_cli.geometry.sphere import densest_view, epipolar_errors
 from resfm_cli.matching.features import Features
@@ -44,7 +44,7 @@ class FlatViews:
         return poselib.estimate_fundamental(first, second, ransac, {"max_iterations": 5})[0]
 
     def errors_px(self, matrix: Floats, first: Floats, second: Floats) -> Floats:
-        return sampson_errors(matrix, homogeneous(first), homogeneous(second))
+        return sampson_errors(matrix, first, second)
 
 
 class SphericalViews(FlatViews):

@@ -51,28 +51,41 @@ def conflict_shares(model: Model) -> tuple[Ints, Ints, Floats]:
         # Another camera may mean another day, on which the same surface gives other keypoints.
         change[(photo_set.camera_index[seeing] != photo_set.camera_index[image]) | (seeing == image)] = np.inf
         nearest = np.argsort(change, kind="stable")[:_NEIGHBOURS]
-        for other in seeing[nearest[change[nearest] < _NEAR]].tolist():
-            if (share := _conflict(model, image, rows, tracks.track[rows_of[other]])) > shares[place]:
-                partners[place], shares[place] = other, share
+        if len(others := seeing[nearest[change[nearest] < _NEAR]]):
+            found = _conflicts(
+                model, image, rows, [tracks.track[rows_of[other]] for other in others.tolist()]
+            )
+            if found.any():
+                partners[place], shares[place] = others[found.argmax()], found.max()
     return images, partners, shares
 
 
-def _conflict(model: Model, image: int, rows: Ints, theirs: Ints) -> float:
-    """The smaller of two shares of the cells: those where the photos share no point, and many."""
+def _conflicts(model: Model, image: int, rows: Ints, theirs: list[Ints]) -> Floats:
+    """With each other photo, the smaller of two shares of the cells: those that share no point, and many."""
     camera, poses, tracks = model.photo_set.camera_of(image), model.poses, model.observations
     size, ours = np.array([camera.width, camera.height]), tracks.track[rows]
 
     def cells(xy: Floats) -> Ints:
-        return (xy.clip(0, size - 1) * (_CELLS / camera.long_side)).astype(np.int64) @ [1, _CELLS]
+        column, row = (xy.clip(0, size - 1) * (_CELLS / camera.long_side)).astype(np.int64).T
+        return row * _CELLS + column
 
-    own_cell = cells(tracks.xy[rows])
-    own_depth = median_by(own_cell, length(model.points[ours] - poses.centres[image]), _CELLS**2)
-    local = model.points[theirs] @ poses.rotation[image].T + poses.translation[image]
-    xy = camera.project(local)
-    inside = ((xy > 0) & (xy < size)).all(axis=1)
-    cell, depth = cells(xy[inside]), length(local[inside])
-    cell = cell[np.abs(depth - own_depth[cell]) < _SAME_DEPTH * depth]
-    both = np.minimum(*(np.bincount(each, minlength=_CELLS**2) for each in (own_cell, cell)))
-    shared = np.bincount(own_cell, np.isin(ours, theirs), _CELLS**2)[both >= _LEAST_POINTS]
-    counts = np.count_nonzero(shared == 0), np.count_nonzero(shared >= both[both >= _LEAST_POINTS] / 3)
-    return min(counts) / len(shared) if min(counts) >= _LEAST_CELLS else 0.0
+    def counted(other: Ints, cell: Ints) -> Ints:
+        return np.bincount(other * _CELLS**2 + cell, minlength=len(theirs) * _CELLS**2).reshape(-1, _CELLS**2)
+
+    own_cell, cell_of_track = cells(tracks.xy.take(rows, 0)), np.full(len(model.points), -1, np.int8)
+    cell_of_track[ours] = own_cell
+    own_depth = median_by(own_cell, length(model.points.take(ours, 0) - poses.centres[image]), _CELLS**2)
+    other, track = np.arange(len(theirs)).repeat([*map(len, theirs)]), np.concatenate(theirs)
+    common = cell_of_track[track] >= 0
+    shared = counted(other[common], cell_of_track[track[common]])
+    local = model.points.take(track, 0) @ poses.rotation[image].T + poses.translation[image]
+    x, y = (xy := camera.project(local)).T
+    inside = (x > 0) & (x < camera.width) & (y > 0) & (y < camera.height)
+    cell, depth = cells(xy.compress(inside, 0)), length(local)[inside]
+    on_surface = np.abs(depth - own_depth[cell]) < _SAME_DEPTH * depth
+    both = np.minimum(
+        np.bincount(own_cell, minlength=_CELLS**2), counted(other[inside][on_surface], cell[on_surface])
+    )
+    judged = both >= _LEAST_POINTS
+    fewer = np.minimum((judged & (shared == 0)).sum(axis=1), (judged & (shared >= both / 3)).sum(axis=1))
+    return np.where(fewer >= _LEAST_CELLS, fewer / np.maximum(judged.sum(axis=1), 1), 0.0)

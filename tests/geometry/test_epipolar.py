@@ -23,7 +23,9 @@ def test_rays_that_meet_have_no_error_and_their_true_depth():
 def test_a_miss_is_shared_between_both_views():
     first, second = np.array([[0.05, 0, 1]]), np.array([[-0.05, 0.002, 1]])
     essential = rotations.cross_matrix(-ALONG_X)
-    assert epipolar.sampson_errors(7 * essential, first, second) == pytest.approx(0.002 / np.sqrt(2))
+    assert epipolar.sampson_errors(7 * essential, first[:, :2], second[:, :2]) == pytest.approx(
+        0.002 / np.sqrt(2)
+    )
     assert epipolar.ray_errors(unit(first), unit(second), ALONG_X) == pytest.approx(0.002 / np.sqrt(2), 0.01)
 
 

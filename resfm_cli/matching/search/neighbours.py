@@ -8,15 +8,13 @@ import numpy as np
 
 from resfm_cli.matching.features import Features
 from resfm_cli.matching.options import MatchOptions
-from resfm_cli.matching.root_sift import DESCRIPTOR_NORM
 from resfm_cli.matching.search.blas_kernel import search_with_blas
 from resfm_cli.matching.search.cells import CELL_COUNT
-from resfm_cli.matching.search.layout import NO_SCORE, QUERY_BLOCK, STORED_BLOCK, Layout, Nearest
+from resfm_cli.matching.search.layout import QUERY_BLOCK, STORED_BLOCK, Layout, Nearest
+from resfm_cli.matching.search.ratio_test import distinct_matches
 from resfm_cli.util.arrays import Ints
 
 Kernel = Callable[[Layout, Layout], Nearest]
-
-_MAX_SQUARED_DISTANCE = (0.7 * DESCRIPTOR_NORM) ** 2
 
 
 @cache
@@ -48,24 +46,8 @@ class Searcher:
         else:
             cells = np.zeros((len(features), 1), np.uint8)
         self.queries = Layout.of(features.descriptors, cells, CELL_COUNT, QUERY_BLOCK)
-        self._norms = self.queries.squared_norms
         self._ratio = options.ratio
 
     def match(self, stored: Layout, found: Nearest) -> Ints:
         """(matches, 2) keypoints here and in `stored`, each used once, from a search for `queries`."""
-        best, second = found.best[:-1], found.second[:-1]
-        nearest, runner_up = np.maximum(self._norms - 2 * best, 0), self._norms - 2 * second
-        distinct = (nearest < self._ratio**2 * runner_up) & (best > second) & (second > NO_SCORE)
-        query = np.flatnonzero(distinct & (nearest < _MAX_SQUARED_DISTANCE))
-        # One sort of whole numbers orders them by slot, then distance, then query.
-        claims = np.sort(
-            found.slot[query].astype(np.int64) << 40 | nearest[query].astype(np.int64) << 24 | query
-        )
-        slot, nearest = claims >> 40, claims >> 24 & 0xFFFF
-        # Of several queries that claim one keypoint, the nearest must pass the ratio test too.
-        alone = slot[1:] != slot[:-1]
-        keep = np.ones(len(claims), bool)
-        keep[1:] = alone
-        keep[:-1] &= alone | (nearest[:-1] < self._ratio**2 * nearest[1:])
-        query = np.sort(claims[keep] & 0xFFFFFF)
-        return np.stack([query, stored.keypoint[found.slot[query]]], axis=1, dtype=np.int32)
+        return distinct_matches(self.queries, stored, found, self._ratio)
