@@ -22,7 +22,7 @@ Numbers = Any  # One of a formula's numbers, or an array of them.
 Shape = tuple[int, ...]
 _Layout = tuple[tuple[Shape, bool], ...]  # Each table's shape of a row, and whether an index picks the row.
 
-_ROWS_IN_A_PART, _MOST_PARTS = 12_000, 32
+_ROWS_IN_A_PART, _MOST_PARTS = 6000, 32
 
 
 class Picked(NamedTuple):

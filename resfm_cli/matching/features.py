@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from resfm_cli.matching.options import FeatureOptions
+from resfm_cli.matching.options import FeatureOptions, MatchOptions
 from resfm_cli.matching.root_sift import root_sift
 from resfm_cli.matching.search.cells import CELL_COUNT, nearest_cells
 from resfm_cli.matching.search.layout import STORED_BLOCK, Layout
@@ -25,6 +25,14 @@ class Features:
     shape: Floats  # (size in pixels, angle in radians)
     descriptors: Bytes
     cell: Bytes  # The cell that each descriptor is stored in.
+
+    @staticmethod
+    def of(xy: Floats, shape: Floats, descriptors: Bytes) -> "Features":
+        """Finding each one's cell also finds those that it usually probes."""
+        cells = nearest_cells(descriptors, MatchOptions.probes)
+        features = Features(xy, shape, descriptors, cells[:, 0].copy())
+        features._probed[MatchOptions.probes] = cells
+        return features
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -66,12 +74,8 @@ def detect_features(
     order = np.argsort(keypoints[:, 3], kind="stable")  # By angle, so that any run of them covers the photo.
     keypoints, descriptors = keypoints.take(order, 0), root_sift(descriptors).take(order, 0)
     enlargement = np.array(size) / grey.shape[::-1]
-    return Features(
-        xy=(keypoints[:, :2] * enlargement).astype(np.float32),
-        shape=(keypoints[:, 2:] * (enlargement.mean(), 1)).astype(np.float32),
-        descriptors=descriptors,
-        cell=nearest_cells(descriptors, 1)[:, 0],
-    )
+    xy, shape = keypoints[:, :2] * enlargement, keypoints[:, 2:] * (enlargement.mean(), 1)
+    return Features.of(xy.astype(np.float32), shape.astype(np.float32), descriptors)
 
 
 def _in_squeezed(

@@ -10,7 +10,6 @@ from resfm_cli.output.page_data import NO_EVIDENCE, Evidence, page_data
 from resfm_cli.output.report import Report
 from resfm_cli.output.shell import export_command
 from resfm_cli.util.atomic import write_atomically
-from resfm_cli.util.prefetch import NO_PREFETCH, Prefetcher
 
 __all__ = ["NO_EVIDENCE", "PAGE_FILE", "Evidence", "write_page"]
 
@@ -19,16 +18,14 @@ _ASSETS = Path(__file__).parent / "assets"
 _SCRIPTS = ("common.js", "summary.js", "frame.js", "viewer.js", "charts.js", "photos.js", "main.js")
 
 
-def write_page(
-    report: Report, evidence: Evidence, out: Path, threads: int, prefetcher: Prefetcher = NO_PREFETCH
-) -> None:
+def write_page(report: Report, evidence: Evidence, out: Path, threads: int) -> None:
     placed = (
         f"{report.registered:,} of {report.photo_count:,} photos placed"
         if report.photo_count
         else "No model was made"  # The run stopped before it had any photos.
     )
     content = {
-        **page_data(report, evidence, threads, prefetcher),
+        **page_data(report, evidence, threads),
         "headline": placed,
         "exportCommand": export_command(report, out),
     }

@@ -2,7 +2,7 @@
 
 import base64
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,17 @@ from resfm_cli.output.frame_facts import frame_facts
 from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.output.report import Report
 from resfm_cli.output.report_file import as_json
-from resfm_cli.output.thumbnails import as_shown, thumbnail
+from resfm_cli.output.thumbnails import MOST_THUMBNAILS, Thumbnails, as_shown, small_thumbnail, thumbnail
+from resfm_cli.photos.previews import DETAIL_PX, Preview, read_preview
 from resfm_cli.scene.known_poses import has_known_poses
 from resfm_cli.scene.model import Model
-from resfm_cli.scene.photo import Photo, PhotoSet, ToneCurve
+from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Floats, Ints, length, spaced_indices
-from resfm_cli.util.prefetch import Prefetcher
 
-# Base64 adds a third to these. With plotly's 4.8 MB, the page for 200 photos stays under 10 MB.
+# Base64 adds a third to these. With the thumbnails and plotly's 4.8 MB, 200 photos stay under 10 MB.
 MOST_POINTS = 80_000  # 9 bytes each.
-THUMBNAILS_BYTES = 2_000_000
 SAMPLE_BYTES = 80_000
-MOST_THUMBNAILS = 3000
 MATRIX_CELLS = 256
 _SAMPLES, _SAMPLE_SIDE, _SAMPLE_MARKS = 3, 640, 1500
 
@@ -40,23 +38,18 @@ class Evidence:
     classified: Tracks | None  # What the network read. `image` indexes `photo_set`.
     removed: Bools | None  # Which of those it classified as outliers.
     ignored: Bools | None = None  # (photos, rows, columns): the cells that do not move with the scene.
+    thumbnails: Thumbnails = field(default_factory=dict)  # Those that are made already.
 
 
 NO_EVIDENCE = Evidence([], None, np.zeros((0, 3), np.int64), None, None)
 
 
-def plan_thumbnails(photo_set: PhotoSet, folder: Path, prefetcher: Prefetcher) -> None:
-    if len(photo_set) <= MOST_THUMBNAILS:  # Among more, the choice depends on which photos get placed.
-        for photo in photo_set.photos:
-            prefetcher.plan(_small_picture, folder, photo.name, photo.orientation, photo.tone, len(photo_set))
-
-
-def page_data(report: Report, evidence: Evidence, threads: int, prefetcher: Prefetcher) -> dict[str, Any]:
+def page_data(report: Report, evidence: Evidence, threads: int) -> dict[str, Any]:
     total = max(sum(len(model.points) for model in evidence.models), 1)
     folder = Path(report.images) if report.images else None
     with ThreadPoolExecutor(max(threads, 1)) as pool:
         samples = [pool.submit(_sample, evidence, image, folder) for image in _sample_photos(evidence)]
-        thumbnails = _thumbnails(report, evidence, folder, pool, prefetcher)
+        thumbnails = _thumbnails(report, evidence, folder, pool)
         return {
             "report": as_json(report),
             "frames": [frame_facts(model.frame) for model in report.models],
@@ -128,7 +121,7 @@ def _matrix(evidence: Evidence) -> dict[str, Any] | None:
 
 
 def _thumbnails(
-    report: Report, evidence: Evidence, folder: Path | None, pool: ThreadPoolExecutor, prefetcher: Prefetcher
+    report: Report, evidence: Evidence, folder: Path | None, pool: ThreadPoolExecutor
 ) -> list[Any]:
     """Pairs of name and picture. Skipped files have none, and a copy uses its original's."""
     photo_sets = [model.photo_set for model in evidence.models] + (
@@ -143,19 +136,18 @@ def _thumbnails(
     wanted += [others[index] for index in spaced_indices(len(others), MOST_THUMBNAILS - len(wanted))]
 
     def make(photo: Photo) -> tuple[str, str | None]:
-        return photo.name, prefetcher.call(
-            _small_picture, folder, photo.name, photo.orientation, photo.tone, len(wanted)
-        )
+        if made := evidence.thumbnails.get((photo.name, photo.orientation)):
+            return photo.name, made
+        preview = _preview(folder, photo)
+        return photo.name, small_thumbnail(preview, photo.orientation, len(wanted)) if preview else None
 
     return [pair for pair in pool.map(make, wanted) if pair[1]]
 
 
-def _small_picture(
-    folder: Path, name: str, orientation: int, tone: ToneCurve | None, count: int
-) -> str | None:
-    most_bytes, path = max(THUMBNAILS_BYTES // count, 1800), photo_path(folder, name)
-    side = min(int(2.3 * most_bytes**0.5), 256)
-    return thumbnail(path, orientation, side, most_bytes, tone) if path else None
+def _preview(folder: Path | None, photo: Photo, side: int = DETAIL_PX) -> Preview | None:
+    """None when the file cannot be read: the page is written whatever became of the photos."""
+    path = photo_path(folder, photo.name) if folder else None
+    return read_preview(path, photo.tone, side) if path else None
 
 
 def _sample_photos(evidence: Evidence) -> list[int]:
@@ -177,8 +169,8 @@ def _sample(evidence: Evidence, image: int, folder: Path | None) -> dict[str, An
     if read is None or removed is None:
         read, removed = Tracks(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 2))), np.zeros(0, bool)
     photo, camera = evidence.photo_set.photos[image], evidence.photo_set.camera_of(image)
-    path = photo_path(folder, photo.name) if folder else None
-    picture = thumbnail(path, photo.orientation, _SAMPLE_SIDE, SAMPLE_BYTES, photo.tone) if path else None
+    preview = _preview(folder, photo, _SAMPLE_SIDE)
+    picture = thumbnail(preview, photo.orientation, _SAMPLE_SIDE, SAMPLE_BYTES) if preview else None
     rows = np.flatnonzero(read.image == image)
     drawn = rows[spaced_indices(len(rows), _SAMPLE_MARKS)]
     marks = as_shown(read.xy[drawn] / (camera.width, camera.height), photo.orientation)

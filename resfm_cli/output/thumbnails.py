@@ -2,16 +2,16 @@
 
 import base64
 import io
-from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from resfm_cli.photos.decoding import read_rgb
-from resfm_cli.scene.photo import ToneCurve
+from resfm_cli.photos.previews import Preview
 from resfm_cli.util.arrays import Floats
-from resfm_cli.util.errors import InputError
 
+Thumbnails = dict[tuple[str, int], str]  # By a photo's name and orientation.
+
+MOST_THUMBNAILS, _ALL_THUMBNAILS_BYTES = 3000, 2_000_000
 # For each EXIF orientation, how the stored photo is shown: swap x and y, then mirror x, then mirror y.
 _SHOWN = {
     2: (False, True, False),
@@ -25,14 +25,14 @@ _SHOWN = {
 _AS_STORED = (False, False, False)
 
 
-def thumbnail(
-    path: Path, orientation: int, side: int, most_bytes: int, tone: ToneCurve | None = None
-) -> str | None:
-    """None when the file cannot be read: the page is written whatever became of the photos."""
-    try:
-        rgb = read_rgb(path, side, tone)
-    except (InputError, OSError):
-        return None
+def small_thumbnail(preview: Preview, orientation: int, count: int) -> str:
+    """One of `count`, which share the page's room."""
+    most_bytes = max(_ALL_THUMBNAILS_BYTES // count, 1800)
+    return thumbnail(preview, orientation, min(int(2.3 * most_bytes**0.5), 256), most_bytes)
+
+
+def thumbnail(preview: Preview, orientation: int, side: int, most_bytes: int) -> str:
+    rgb = preview.reduced(side)
     swap, mirror_x, mirror_y = _SHOWN.get(orientation, _AS_STORED)
     rgb = rgb.swapaxes(0, 1) if swap else rgb
     picture = Image.fromarray(np.ascontiguousarray(rgb[:: -1 if mirror_y else 1, :: -1 if mirror_x else 1]))

@@ -12,13 +12,13 @@ from resfm_cli.frontend.sources import Source
 from resfm_cli.mapper.rigs import moves_as_one
 from resfm_cli.mapper.solution import Mapping
 from resfm_cli.output.page import Evidence
-from resfm_cli.output.page_data import plan_thumbnails
 from resfm_cli.output.report import Report
 from resfm_cli.output.rig_numbering import with_rig_numbering
-from resfm_cli.photos.colors import color_points, plan_colors
+from resfm_cli.photos.colors import color_points
 from resfm_cli.photos.wording import counted, some
 from resfm_cli.pipeline.job import Job
 from resfm_cli.pipeline.known_poses import PoseInput
+from resfm_cli.pipeline.previews import Previews
 from resfm_cli.pipeline.reporting import (
     model_report,
     network_report,
@@ -30,7 +30,6 @@ from resfm_cli.pipeline.turned_photos import map_with_checked_turns
 from resfm_cli.pipeline.world.framing import put_in_frames
 from resfm_cli.scene.model import Model
 from resfm_cli.util.allocator import favour_memory
-from resfm_cli.util.prefetch import Prefetcher
 
 _LARGE_PHOTOS = 500
 
@@ -39,7 +38,7 @@ def map_and_publish(
     job: Job, source: Source, poses: PoseInput, report: Report, *, run: Run, network: Estimator
 ) -> tuple[Report, Evidence]:
     """The report, filled in, and what its page shows."""
-    _plan_prefetch(source, run.prefetcher)
+    previews = Previews(source.photo_set, source.folder, run.prefetcher)
 
     _end_stage(source)
     source, mapping = map_with_checked_turns(source, run, network)
@@ -49,7 +48,9 @@ def map_and_publish(
 
     run.progress.start("writing")
     frames = poses.with_earlier_frame(frames)
-    models = [_colored(solution.model, source, run) for solution in accepted]
+    models = [solution.model for solution in accepted]
+    if source.folder:
+        models = [color_points(model, previews.of, run.parallel_map) for model in models]
     models = [_numbered(model, number, source, run) for number, model in enumerate(models)]
     models = [with_rig_numbering(model) if model.photo_set.has_rig else model for model in models]
     poses.spare_own_model(models)
@@ -65,19 +66,12 @@ def map_and_publish(
         models=[model_report(number, each, frames[number]) for number, each in enumerate(accepted)],
         photos=with_pose_fates(photo_reports(source, mapping, accepted, reasons), accepted),
     )
-    return report, _page_evidence(models, source, mapping)
+    return report, _page_evidence(models, source, mapping, previews)
 
 
 def _end_stage(source: Source) -> None:
     if len(source.photo_set) >= _LARGE_PHOTOS:  # In a small scene, taking the memory again costs more.
         favour_memory()
-
-
-def _plan_prefetch(source: Source, prefetcher: Prefetcher) -> None:
-    """The photos are decoded for colours and thumbnails on the cores that the mapper leaves idle."""
-    if source.folder:
-        plan_colors(source.photo_set, source.folder, prefetcher)
-        plan_thumbnails(source.photo_set, source.folder.absolute(), prefetcher)
 
 
 def _rig_notes(source: Source, mapping: Mapping, models: list[Model]) -> list[str]:
@@ -96,10 +90,6 @@ def _rig_notes(source: Source, mapping: Mapping, models: list[Model]) -> list[st
             "The folders look like the cameras of a rig. If they are, --rig folders makes them move as one."
         ]
     return []
-
-
-def _colored(model: Model, source: Source, run: Run) -> Model:
-    return color_points(model, source.folder, run.parallel_map, run.prefetcher) if source.folder else model
 
 
 def _numbered(model: Model, number: int, source: Source, run: Run) -> Model:
@@ -129,8 +119,8 @@ def _with_statistics(report: Report, source: Source, mapping: Mapping) -> Report
     )
 
 
-def _page_evidence(models: list[Model], source: Source, mapping: Mapping) -> Evidence:
+def _page_evidence(models: list[Model], source: Source, mapping: Mapping, previews: Previews) -> Evidence:
     classification = mapping.solutions[0].classification if mapping.solutions else None
     pairs = np.column_stack([source.matches.edges, source.matches.counts])
     read, removed = (classification.observations, classification.removed) if classification else (None, None)
-    return Evidence(models, source.photo_set, pairs, read, removed, source.ignored)
+    return Evidence(models, source.photo_set, pairs, read, removed, source.ignored, previews.thumbnails)

@@ -50,7 +50,7 @@ def run_reconstruction(job: Job, network: Estimator, progress: Progress) -> Repo
             clock.note(note)
         from resfm_cli.output.page import NO_EVIDENCE, write_page
 
-        write_page(_timed(report, clock), evidence or NO_EVIDENCE, job.out, job.threads, prefetcher)
+        write_page(_timed(report, clock), evidence or NO_EVIDENCE, job.out, job.threads)
         report = _timed(report, clock)  # Again, to count the page.
         write_report(report, job.out)
         if report.verdict != "failed":

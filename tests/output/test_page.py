@@ -20,6 +20,7 @@ from resfm_cli.output.report import (
     Reason,
 )
 from resfm_cli.output.thumbnails import as_shown, thumbnail
+from resfm_cli.photos.previews import read_preview
 from resfm_cli.scene.photo import Photo, PhotoSet
 from tests.support.browser import Browser, find_chromium
 from tests.support.output_scenes import model_of, report_of, ring
@@ -157,7 +158,7 @@ def test_thumbnails_and_their_marks_are_upright(tmp_path, orientation):
     stored.paste(255, (8, 8, 24, 16))
     exif[0x0112] = orientation
     stored.save(tmp_path / "a.jpg", exif=exif)
-    url = thumbnail(tmp_path / "a.jpg", orientation, 80, 10_000)
+    url = thumbnail(read_preview(tmp_path / "a.jpg", None), orientation, 80, 10_000)
     shown = np.asarray(Image.open(io.BytesIO(base64.b64decode(url.partition(",")[2]))).convert("L")) > 127
     assert np.array_equal(shown, np.asarray(ImageOps.exif_transpose(Image.open(tmp_path / "a.jpg"))) > 127)
     x, y = (as_shown(np.array([[0.2, 0.3]]), orientation)[0] * shown.shape[::-1]).astype(int)

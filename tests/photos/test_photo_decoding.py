@@ -11,6 +11,7 @@ from PIL import Image
 
 from resfm_cli.photos.colors import color_points
 from resfm_cli.photos.decoding import UnreadablePhoto, decode_grey, read_mask, read_rgb
+from resfm_cli.photos.previews import read_preview
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.photo import Photo, PhotoSet
@@ -171,5 +172,6 @@ def test_points_get_the_mean_colour_of_the_photos_that_can_be_read(tmp_path):
     photo_set = PhotoSet(photos, (Camera.centred("PINHOLE", 1600, 1200, 1000, "guess"),))
     xy = np.array([[780, 9], [9, 9], [9, 9], [1600, 1200], [9, 9], [9, 9]], float)
     seen = Tracks(image=np.array([0, 1, 2, 0, 3, 3]), track=np.array([0, 0, 0, 1, 1, 2]), xy=xy)
-    colors = color_points(Model(photo_set, None, np.zeros((3, 3)), seen), tmp_path).colors
+    model = Model(photo_set, None, np.zeros((3, 3)), seen)
+    colors = color_points(model, lambda photo: read_preview(tmp_path / photo.name, None)).colors
     assert colors == pytest.approx(np.array([[100, 50, 0], [0, 0, 200], [128, 128, 128]]), abs=3)

@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 from PIL import Image
 
-from resfm_cli.photos import colors
+from resfm_cli.pipeline import previews
 from resfm_cli.scene.camera import Camera
 from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.util.prefetch import Prefetcher
@@ -54,16 +54,14 @@ def test_photos_stop_being_prefetched_by_their_real_size_whatever_their_names(tm
     photo_set = PhotoSet(
         tuple(Photo(name, 0) for name in names), (Camera.centred("PINHOLE", 10, 10, 10, "guess"),)
     )
-    decoded, preview, finished = [], colors._preview, threading.Event()
+    decoded, read, finished = [], previews.read_preview, threading.Event()
     monkeypatch.setattr(
-        colors, "_preview", lambda path, tone: decoded.append(path.name) or preview(path, tone)
+        previews, "read_preview", lambda path, tone: decoded.append(path.name) or read(path, tone)
     )
     with closing(Prefetcher(1, most_bytes=5_000_000)) as prefetcher:
-        colors.plan_colors(photo_set, tmp_path, prefetcher)
+        planned = previews.Previews(photo_set, tmp_path, prefetcher)
         prefetcher.begin()
         prefetcher._pool.submit(finished.set)
         assert finished.wait(60) and len(decoded) == 2
-        assert all(
-            prefetcher.call(colors._preview, tmp_path / name, None).nbytes == 3_000_000 for name in names
-        )
-    assert sorted(decoded) == names
+        assert all(planned.of(photo).nbytes == 3_000_000 for photo in photo_set.photos)
+    assert sorted(decoded) == names == sorted(name for name, _ in planned.thumbnails)

@@ -71,12 +71,13 @@ def _search(lanes: int, rows: int, write: Writer, blocks: Value, *arrays: Array)
                 queries.after(block * (QUERY_BLOCK * WORDS)),
                 stored.after(slot * WORDS),
             )
-            with write.loop(0, WORDS) as word:
-                parts = [query_block.after(word * QUERY_BLOCK).vector(offset, lanes) for offset in offsets]
-                for row in range(rows):
-                    broadcast = stored_rows.after(word)[row * WORDS].repeated(lanes)
-                    for total, part in zip(accumulators[row], parts, strict=True):
-                        total.value = _multiply_accumulate(total.value, part, broadcast)
+            with write.loop(0, WORDS, 2) as first:
+                for word in (first, first + 1):
+                    parts = [query_block.after(word * QUERY_BLOCK).vector(at, lanes) for at in offsets]
+                    for row in range(rows):
+                        broadcast = stored_rows.after(word)[row * WORDS].repeated(lanes)
+                        for total, part in zip(accumulators[row], parts, strict=True):
+                            total.value = _multiply_accumulate(total.value, part, broadcast)
             for row in range(rows):
                 for total, (best, second, best_slot) in zip(accumulators[row], top_two, strict=True):
                     so_far = best.value, second.value, best_slot.value
