@@ -5,7 +5,7 @@ import scipy
 
 from resfm_cli.geometry.graphs import connected_components, find_edges, maximum_spanning_forest, walk
 from resfm_cli.geometry.poses import angle_deg, from_rotation_vector, to_rotation_vector, transposed
-from resfm_cli.util.arrays import Floats, Ints, length, rank_within
+from resfm_cli.util.arrays import Floats, Ints, length, rank_within, sum_by
 
 _SCALES_DEG = (15, 15, 10, 7, 5, 4, 3, 2, 2, 2)
 _TRIANGLES = 10
@@ -35,21 +35,23 @@ def refine_rotations(
     Σ w ‖δⱼ − δᵢ − r‖², whose matrix is the graph's Laplacian, and sets Rᵢ ← Rᵢ exp(δᵢ). See Chatterjee and
     Govindu, "Efficient and Robust Large-Scale Rotation Averaging", ICCV 2013.
     """
-    rows = np.arange(len(edges)).repeat(2)
-    difference = scipy.sparse.csr_array(
-        (np.tile([-1.0, 1.0], len(edges)), (rows, edges.ravel())), (len(edges), len(rotation))
-    )
+    size, (first, second) = len(rotation), edges.T.astype(np.int32)
+    own = np.arange(size, dtype=np.int32)
+    entries = np.concatenate([first, second, own]), np.concatenate([second, first, own])
     for scale in np.radians(scales_deg):
         residual = to_rotation_vector(_misclosure(edges, relative, rotation))
         weight = np.minimum(strength / 500, 1) / (1 + (length(residual) / scale) ** 2) ** 2
-        weighted = difference.T.multiply(weight)
-        laplacian = weighted @ difference + 1e-9 * scipy.sparse.eye_array(len(rotation))
+        degree = np.bincount(edges.ravel(), weight.repeat(2), size) + 1e-9
+        laplacian = scipy.sparse.csc_array(
+            (np.concatenate([-weight, -weight, degree]), entries), (size, size)
+        )
+        pull = weight[:, None] * residual
         step = scipy.sparse.linalg.splu(
-            laplacian.tocsc(),
+            laplacian,
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
-        ).solve(weighted @ residual)
+        ).solve(sum_by(second, pull, size) - sum_by(first, pull, size))
         rotation = rotation @ from_rotation_vector(step)
     return rotation
 

@@ -155,3 +155,12 @@ def test_help_lists_the_commands_with_the_main_one_first(resfm):
 def test_bad_usage_exits_2_and_points_to_the_help(resfm, words):
     done = resfm(*words.split())
     assert done.code == 2 and not done.stdout and "--help" in done.stderr
+
+
+def test_the_mapper_is_imported_only_once_the_features_are_under_way(town, tmp_path):
+    done = command(
+        "reconstruct", town / "images", tmp_path, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    )
+    before, _, after = done.stderr.partition("\nfeatures: ")
+    for module in ("resfm_cli.mapper", "resfm_cli.output.page", "scipy.sparse"):
+        assert module not in before and module in after

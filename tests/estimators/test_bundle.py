@@ -1,10 +1,12 @@
+import gc
+import weakref
 from dataclasses import replace
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
-from resfm_cli.estimators.bundle import camera_system, covariance, iterative_system, schur, unknowns
+from resfm_cli.estimators.bundle import adjuster, camera_system, covariance, iterative_system, schur, unknowns
 from resfm_cli.estimators.bundle.adjuster import adjust_bundle
 from resfm_cli.estimators.bundle.ceres import adjust_with_ceres
 from resfm_cli.estimators.bundle.covariance import marginal_intrinsics, pose_uncertainty
@@ -294,3 +296,21 @@ def test_a_photo_without_observations_is_unbounded_and_the_others_do_not_feel_it
 def test_many_precise_points_on_either_side_of_a_hinge_do_not_fix_its_scale():
     loose, tied = (pose_uncertainty(hinged(across), BundleOptions(noise_px=0.02)) for across in (0, 50))
     assert np.median(tied.position) < 1e-3 and np.median(loose.position) > 0.05
+
+
+def test_newtons_steps_reach_the_minimum_of_irls_sooner(monkeypatch):
+    start, options = rough(observe(lens(), wander(6))), replace(EXACT, loss_scale_px=0.3, tolerance=1e-7)
+    newton = adjust_bundle(start, options).summary
+    monkeypatch.setattr(adjuster, "_LEAST_BEND", 1.0)
+    irls = adjust_bundle(start, options).summary
+    assert newton.final_cost == pytest.approx(irls.final_cost, rel=2e-3)
+    assert newton.converged and newton.iterations < 0.75 * irls.iterations
+
+
+def test_the_schur_tables_live_as_long_as_their_tracks():
+    model = observe(lens(), wander(4))
+    tables = weakref.ref(BundleProblem(model, EXACT).schur)
+    assert BundleProblem(rough(model), EXACT).schur is tables()
+    del model
+    gc.collect()
+    assert tables() is None

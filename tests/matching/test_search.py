@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from torch.overrides import TorchFunctionMode
 
+from resfm_cli.jit import kernels
 from resfm_cli.matching.features import Features
 from resfm_cli.matching.options import MatchOptions
 from resfm_cli.matching.root_sift import root_sift
@@ -173,3 +174,16 @@ def test_fast_search_recall_on_real_photos(bench):
     first, second = (features_of(paths[index], max_side_px=800) for index in (3, 5))
     width, height = (int(side) + 1 for side in first.xy.max(axis=0))
     assert recall(first, second, Camera.centred("PINHOLE", width, height, width, "guess")) > 0.85
+
+
+@pytest.mark.parametrize("ratio", [0.8, 1.0])
+def test_the_ratio_test_is_the_same_in_numpy(ratio, monkeypatch):
+    rng, pool = np.random.default_rng(0), random_descriptors(300)
+    # Most keypoints are claimed several times, by copies with little noise or none.
+    near = pool[rng.integers(300, size=900)] + rng.integers(0, rng.choice([1, 2, 9], (900, 1)), (900, 128))
+    first, second = described(near.clip(max=127).astype(np.uint8)), described(pool)
+    searcher, stored = Searcher(first, MatchOptions(ratio=ratio)), second.by_cell
+    found = search_with_blas(searcher.queries, stored)
+    compiled = searcher.match(stored, found)
+    monkeypatch.setattr(kernels, "_compiled", lambda *_: ("no LLVM", None))
+    assert 100 < len(compiled) < 280 and np.array_equal(searcher.match(stored, found), compiled)

@@ -19,6 +19,8 @@ from resfm_cli.scene.model import Model
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-9, 1e4
 _POOR_GAIN = 0.6
+# Near the minimum IRLS's steps fall short, and gain more than they promise. Newton's then halve their number.
+_NEAR, _SHORT_GAIN, _LEAST_BEND = 0.9, 1.25, 0.25
 
 
 def adjust_bundle(
@@ -45,9 +47,14 @@ def adjust_bundle(
     with np.errstate(all="ignore"):  # A step that overflows is refused by its cost.
         best = Residuals(problem, problem.start)
         initial_cost, damping, iterations, converged = best.cost, _FIRST_DAMPING, 0, False
+        newton, smooth = False, True
         while iterations < options.iterations and not converged and damping < _MOST_DAMPING:
             iterations += 1
-            trial, gain = _try_step(best, damping)
+            trial, gain = _try_step(best, damping, _LEAST_BEND if newton else 1.0)
+            smooth &= gain > 0
+            newton = (
+                smooth and trial.cost > _NEAR * best.cost and gain > (_POOR_GAIN if newton else _SHORT_GAIN)
+            )
             if gain > 0:
                 # A heavily damped step is short wherever the minimum is.
                 converged = best.cost - trial.cost <= options.tolerance * best.cost and damping <= 1e-3
@@ -59,10 +66,10 @@ def adjust_bundle(
     )
 
 
-def _try_step(start: Residuals, damping: float) -> tuple[Residuals, float]:
+def _try_step(start: Residuals, damping: float, least_bend: float) -> tuple[Residuals, float]:
     """Where it ends, and the share of the promised fall that it gives: 0 if nothing is left to gain."""
     try:
-        parameters, promised = NormalEquations(start, damping).step()
+        parameters, promised = NormalEquations(start, damping, least_bend).step()
     except np.linalg.LinAlgError:
         return start, -1.0
     if promised <= 1e-12 * start.cost + 1e-18:

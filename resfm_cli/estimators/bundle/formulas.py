@@ -22,15 +22,22 @@ def squared_error(any_fisheye: bool, xy: Numbers, *seen: Numbers) -> list[Number
 
 
 def linearised(
-    any_fisheye: bool, terms: tuple[str, ...], slope: Numbers, xy: Numbers, *seen: Numbers
+    any_fisheye: bool, terms: tuple[str, ...], slope: Numbers, bend: Numbers, xy: Numbers, *seen: Numbers
 ) -> list[Numbers]:
-    """Weighted: the Jacobians by the photo and by the point, and the error. Then the point's JᵀJ and Jᵀe."""
+    """Weighted: the Jacobians by the photo and by the point, and the error. Then the point's JᵀJ and Jᵀe.
+
+    `bend` is the loss's curvature along the error, as a share of IRLS's. It leaves Jᵀe as it is.
+    """
     projection, in_camera = _projected(any_fisheye, *seen)
     weight = projection.in_front.where(slope.sqrt(), 0)
-    local, error = projection.by_point() * weight, (projection.xy - xy) * weight
+    error, root = projection.xy - xy, bend.sqrt()
+    shrink = error * ((root - 1) / (error @ error).max(1e-30))
+    columns = np.column_stack([projection.by_point(), *map(projection.by_term, terms)])
+    columns = (columns + np.outer(shrink, error @ columns)) * weight
+    local, error = columns[:, :3], error * (weight / root)
     by_point = local @ seen[0]
     by_rotation = [cross(in_camera, row) for row in local]
-    by_photo = np.column_stack([by_rotation, -by_point, *(projection.by_term(t) * weight for t in terms)])
+    by_photo = np.column_stack([by_rotation, -by_point, columns[:, 3:]])
     return [by_photo, by_point, error, *point_terms(by_point, error)]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from resfm_cli.estimators.bundle import formulas
 from resfm_cli.estimators.bundle.camera_system import Factor, Pattern, is_worth_factorising
 from resfm_cli.estimators.bundle.iterative_system import Columns, IterativeSystem
-from resfm_cli.estimators.bundle.losses import loss_and_slope
+from resfm_cli.estimators.bundle.losses import bend_of, loss_and_slope
 from resfm_cli.estimators.bundle.options import BundleOptions, ControlPoints, PositionPriors
 from resfm_cli.estimators.bundle.priors import Parameters, Priors
 from resfm_cli.estimators.bundle.projection import lens_table, tangent_views, terms_of, with_terms
@@ -118,12 +118,16 @@ class Residuals:
 class Linearisation:
     """The weighted Jacobians and errors, and each point's damped system, in the terms of `formulas`."""
 
-    def __init__(self, residuals: Residuals, damping: float) -> None:
+    def __init__(self, residuals: Residuals, damping: float, least_bend: float = 1.0) -> None:
         problem, count = residuals.problem, len(residuals.parameters.points)
         terms, sums = problem.unknowns.terms, [Summed((size,), problem.track, count) for size in (6, 3)]
         self.by_photo, self.by_point, self.errors, products, gradient = for_each_row(
             formulas.linearised,
-            [residuals.slopes, *problem.observed(residuals.parameters)],
+            [
+                residuals.slopes,
+                bend_of(problem.options.loss, residuals.slopes, least_bend),
+                *problem.observed(residuals.parameters),
+            ],
             [(2, 6 + len(terms)), (2, 3), (2,), *sums],
             (problem.any_fisheye, terms),
         )
@@ -141,10 +145,10 @@ class Linearisation:
 class NormalEquations:
     """Linearised at some residuals, with the points eliminated."""
 
-    def __init__(self, residuals: Residuals, damping: float) -> None:
+    def __init__(self, residuals: Residuals, damping: float, least_bend: float = 1.0) -> None:
         problem = residuals.problem
         self._residuals, self._damping, unknowns = residuals, damping, problem.unknowns
-        self._linear = linear = Linearisation(residuals, damping)
+        self._linear = linear = Linearisation(residuals, damping, least_bend)
         photos, priors = len(unknowns.of_photo), residuals.priors
         of_point = [Picked(table, problem.track) for table in (linear.inverse, linear.projected)]
         self._whitened, of_photo = for_each_row(
