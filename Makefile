@@ -79,6 +79,7 @@ train: venv ## Make the training data and train both networks into runs/training
 	$(BIN)/python -m tools.training_data
 	$(BIN)/resfm train examples/train-default.yaml
 	$(BIN)/resfm train examples/train-default-2.yaml
+	$(BIN)/resfm train examples/train-default-3.yaml
 	$(BIN)/resfm train examples/train-paper.yaml
 	@echo "docs/training.md says how to measure and ship them."
 

@@ -1,4 +1,4 @@
-# The default network's second stage, after train-default.yaml. The shipped weights came of it.
+# The default network's second stage, after train-default.yaml.
 data: [../runs/training-data/default/training]
 validation: [../runs/training-data/default/validation]
 generated_scenes: 88

@@ -1,5 +1,6 @@
 """What the default network adds on the hard cases: trained, against random weights and against no network.
 
+`oracle` bounds what any classifier of pairs or matches could add: the reference poses remove the false ones.
 `--tune` searches the no-network rule's settings instead, on the validation scenes of `make train`.
 """
 
@@ -7,8 +8,11 @@ import argparse
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from statistics import fmean
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -21,17 +25,25 @@ from benchmarks.system.hard import Case, hard_cases
 from resfm_cli.cache.store import Cache
 from resfm_cli.context.networks import LocalNetwork
 from resfm_cli.context.runtime import Run, single_threaded_libraries
+from resfm_cli.formats.colmap.model_files import read_model
 from resfm_cli.formats.tracks_file import read_tracks
 from resfm_cli.frontend.sources import Request, load_source
 from resfm_cli.frontend.stored_photos import CameraFlags
+from resfm_cli.mapper.solution import Mapping
 from resfm_cli.network.modules.weights_file import new_network, write_weights
-from resfm_cli.pipeline.passes import map_in_passes
+from resfm_cli.pipeline import passes
+from resfm_cli.pipeline.cached_mapping import cached_mapping
 from resfm_cli.pipeline.reporting import run_verdict
 from resfm_cli.pipeline.training_data import example_of
+from resfm_cli.scene.matched_photos import MatchedPhotos
+from resfm_cli.scene.matches import Matches
+from resfm_cli.scene.model import Model
+from resfm_cli.tracking.completion import matches_that_fit
 from resfm_cli.util.arrays import length, unit
 from resfm_cli.util.progress import SILENT
+from resfm_cli.verdict.pair_errors import pair_errors_px
 
-_VARIANTS = ("trained", "no fine-tuning", "random", "none")
+_VARIANTS = ("trained", "no fine-tuning", "random", "none", "oracle")
 _FOLDER = RUNS / "networks"
 
 
@@ -45,13 +57,26 @@ def outcome(case: Case, variant: str, seed: int, weights: Path | None) -> Outcom
     elif variant == "none":  # The name keeps its results apart in the cache.
         network = replace(network, weights=Path(repr(Rule())))
     estimator = Estimator(Rule()) if variant == "none" else LocalNetwork(network)
-    with closing(Cache(_FOLDER / "cache")) as cache:
+    mapping = partial(_with_true_matches, read_model(case.gt)) if variant == "oracle" else cached_mapping
+    with closing(Cache(_FOLDER / "cache")) as cache, patch.object(passes, "cached_mapping", mapping):
         run = Run(replace(DEFAULT, network=network), seed, 1, cache, SILENT)
         source = load_source(Request(case.source, CameraFlags.read(None, None, None)), case.out, run)
-        verdict, _, written = run_verdict(*map_in_passes(source, run, estimator), 0)
+        verdict, _, written = run_verdict(*passes.map_in_passes(source, run, estimator), 0)
     return outcome_of_model(
         written[0].model if written else None, verdict, case.gt, names=source.photo_set.names
     )
+
+
+def _with_true_matches(reference: Model, scene: MatchedPhotos, *others: Any, **keywords: Any) -> Mapping:
+    """Within 4 px of their true epipolar lines, or more where the reference is rough."""
+    images = np.array([reference.photo_set.names.index(name) for name in scene.photo_set.names])
+    truth = replace(
+        reference, photo_set=reference.photo_set.subset(images), poses=reference.poses.take(images)
+    )
+    limit_px = max(4, 6 * np.median(pair_errors_px(truth, scene.matches)))
+    fitting = matches_that_fit(scene.matches, truth.photo_set, truth.poses, images >= 0, limit_px)
+    pairs = [pair for pair in fitting.pairs if len(pair.keypoints) >= DEFAULT.matching.min_matches]
+    return cached_mapping(replace(scene, matches=Matches(fitting.keypoints, pairs)), *others, **keywords)
 
 
 def rows(variants: list[str], seeds: list[int], weights: Path | None) -> Iterator[list[str]]:

@@ -66,6 +66,7 @@ def labelled_cuts(
     settings, workers = FRONT_ENDS[front_end], Workers(thread_count(None))
     folder = scan_folder(images)
     folder = folder.subset(np.flatnonzero(np.isin(folder.photo_set.names, model.photo_set.names)))
+    reference = model if settings.chaining == "paper" else poses_alone(model)
 
     def cut(number: int, matching: MatchOptions) -> TrackedScene | None:
         rng = np.random.default_rng([number, *f"{images.parent.name} {front_end}".encode()])
@@ -77,7 +78,7 @@ def labelled_cuts(
         scene = TrackedScene(*_chained(photos, model, settings.chaining))
         if len(scene.tracks) < _MIN_OBSERVATIONS:
             return None
-        return TrackedScene(scene.photo_set, scene.tracks, None, *label_observations(scene, model))
+        return TrackedScene(scene.photo_set, scene.tracks, None, *label_observations(scene, reference))
 
     matching = settings.matching
     if settings.outlier_share:
@@ -87,6 +88,14 @@ def labelled_cuts(
             yield scene
         if settings.outlier_share:
             matching = _towards(settings.outlier_share, matching, scene)
+
+
+def poses_alone(model: Model) -> Model:
+    """Each track is then judged by its largest agreeing set.
+
+    Judged by the few views that the model's own point has, many that fit one point would be outliers.
+    """
+    return replace(model, points=model.points[:0], observations=model.observations.take(np.zeros(0, int)))
 
 
 def benchmark_cuts(name: str, front_end: str) -> list[TrackedScene]:

@@ -257,6 +257,13 @@ def test_thinning_for_the_papers_network_keeps_the_tracks_lengths():
     )
 
 
+def test_an_inlier_that_thinning_leaves_alone_among_outliers_becomes_one():
+    whole = example(outliers=0.4)
+    cut = whole.thinned(20, True, np.random.default_rng(0), max_views=2)
+    inliers = np.bincount(cut.problem.track, ~cut.outlier)
+    assert (inliers >= 2).any() and not (inliers == 1).any() and cut.outlier.mean() > whole.outlier.mean()
+
+
 def tracks_files(folder, scenes):
     folder.mkdir()
     for number, scene in enumerate(scenes):

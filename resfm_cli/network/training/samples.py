@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from resfm_cli.estimators.observation_budget import choose_observations
+from resfm_cli.estimators.observation_budget import choose_observations, choose_whole_tracks
 from resfm_cli.geometry.graphs import adjacency
 from resfm_cli.geometry.poses import from_rotation_vector
 from resfm_cli.network.options import TrainingOptions
@@ -42,9 +42,11 @@ class Example:
         length is among its best evidence.
         """
         tracks, photos = self.problem.tracks, len(self.problem.pixel)
-        if guided:
-            return self.take(choose_observations(tracks, photos, per_photo, rng, max_views))
-        return self.take((rng.random(tracks.track_count) * len(tracks) < per_photo * photos)[tracks.track])
+        if not guided:
+            return self.take(choose_whole_tracks(tracks, photos, per_photo, rng))
+        cut = self.take(choose_observations(tracks, photos, per_photo, rng, max_views))
+        # As in `label`: an inlier that has lost all its fellows cannot be told from its wrong companions.
+        return replace(cut, outlier=~cut.problem.tracks.in_long_tracks(~cut.outlier, 2))
 
     @cached_property
     def overlap(self) -> Any:
