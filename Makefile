@@ -75,7 +75,7 @@ bench: venv ## Compare with COLMAP; ARGS go to benchmarks.system.compare
 bench-hard: venv ## Check poses and verdicts on hard cases; ARGS go to benchmarks.system.hard
 	$(BIN)/python -m benchmarks.system.hard $(ARGS)
 
-train: venv ## Make the training data and train both networks into runs/training (an hour)
+train: venv ## Make the training data and train both networks into runs/training (90 minutes)
 	$(BIN)/python -m tools.training_data
 	$(BIN)/resfm train examples/train-default.yaml
 	$(BIN)/resfm train examples/train-default-2.yaml
