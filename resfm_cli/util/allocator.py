@@ -7,8 +7,7 @@ import threading
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8  # mallopt's parameters.
 _HUGE_BYTES, _USUAL_MMAP_MAX = 2**25, 2**16
-_POPULATE_WRITE = 23  # madvise's, since Linux 5.14.
-_PREFAULT_BYTES, _PREFAULT_STEP = 160 << 20, 8 << 20  # What two threads need for SIFT on a usual photo.
+_PREFAULT_BYTES = 140 << 20  # What two threads need for SIFT on a usual photo.
 
 _tuned: list[ctypes.CDLL] = []
 
@@ -24,15 +23,13 @@ def tune_allocator() -> None:
 
 
 def prefault_heap() -> None:
-    """On a spare core, while imports keep this one busy. In bulk it takes a third of the time."""
+    """On a spare core, while imports keep this one busy. madvise would be quicker, but stalls them."""
 
     def prefault(libc: ctypes.CDLL) -> None:
-        libc.valloc.restype = ctypes.c_void_p
-        if not (start := libc.valloc(ctypes.c_size_t(_PREFAULT_BYTES))):
-            return
-        for place in range(start, start + _PREFAULT_BYTES, _PREFAULT_STEP):  # Each step holds up all mmaps.
-            libc.madvise(ctypes.c_void_p(place), ctypes.c_size_t(_PREFAULT_STEP), _POPULATE_WRITE)
-        libc.free(ctypes.c_void_p(start))
+        libc.malloc.restype = ctypes.c_void_p
+        if start := libc.malloc(ctypes.c_size_t(_PREFAULT_BYTES)):
+            ctypes.memset(start, 0, _PREFAULT_BYTES)
+            libc.free(ctypes.c_void_p(start))
 
     for libc in _tuned:
         threading.Thread(target=prefault, args=[libc], daemon=True).start()
