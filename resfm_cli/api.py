@@ -83,8 +83,8 @@ def reconstruct(
     with closing(open_network(options.network, seed, threads)) as network:
         if not os.path.exists(Path(out) / "report.json"):  # noqa: PTH110  Path.exists can raise.
             network.start()  # A finished job probably has the network's answer in its cache.
-        if threads > 1:
-            prefault_heap()
+            if threads > 1 and Path(input).suffix.lower() not in (".npz", ".db"):
+                prefault_heap()
         from resfm_cli.frontend.rigs import RigFlag
         from resfm_cli.frontend.sources import Request
         from resfm_cli.frontend.stored_photos import CameraFlags

@@ -4,8 +4,9 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from threading import Event
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -56,6 +57,7 @@ class Run:
     progress: Progress
     prefetcher: Prefetcher = NO_PREFETCH
     mapping_cluster: str | None = None  # The Dask scheduler for the parts of a long scene.
+    cluster_given_up: Event = field(default_factory=Event)  # Once, for all passes.
 
     @property
     def parallel_map(self) -> ParallelMap:

@@ -32,7 +32,8 @@ def cached_mapping(scene: MatchedPhotos, run: Run, network: Estimator, brief: bo
     if run.mapping_cluster:  # It changes no result, and so is not part of the key.
         from resfm_cli.pipeline.cluster_parts import ClusterParts
 
-        mapper = replace(mapper, delegate=ClusterParts(run.mapping_cluster, network, run.progress))
+        parts = ClusterParts(run.mapping_cluster, network, run.progress, run.cluster_given_up)
+        mapper = replace(mapper, delegate=parts)
     solve = map_scene
     if has_known_poses(scene.photo_set):  # They are part of the photos, and so of the key.
         solve = map_among_poses

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path, PurePath
+from threading import Event
 from typing import cast
 
 from resfm_cli.context.cluster import Cluster, ClusterError
@@ -18,12 +19,11 @@ from resfm_cli.util.progress import Progress
 class ClusterParts:
     """A mapper's `delegate`. It is connected only while it solves."""
 
-    def __init__(self, address: str, network: Estimator, progress: Progress) -> None:
-        self._address, self._network, self._progress = address, network, progress
-        self._given_up = False
+    def __init__(self, address: str, network: Estimator, progress: Progress, given_up: Event) -> None:
+        self._address, self._network, self._progress, self._given_up = address, network, progress, given_up
 
     def __call__(self, mapper: GlobalMapper, parts: Iterable[MatchedPhotos]) -> Iterator[PartPoses | None]:
-        if self._given_up:  # Another try would wait as long, or kill more workers.
+        if self._given_up.is_set():  # Another try would wait as long, or kill more workers.
             return
         if (weights := numpy_weights(self._network)) is None:
             self._give_up("This network runs in torch, and the workers run only the one in numpy.")
@@ -36,7 +36,7 @@ class ClusterParts:
             self._give_up(error.trouble)
 
     def _give_up(self, why: str) -> None:
-        self._given_up = True
+        self._given_up.set()
         self._progress.note(f"The scene's parts are solved on this machine instead of the cluster. {why}")
 
 

@@ -49,7 +49,7 @@ class Matches:
         rows = [self.pairs[index].keypoints for index in pairs.tolist()]
         keypoints = np.concatenate([each.take(spaced_indices(len(each), most), 0) for each in rows])
         pair = pairs.repeat(np.minimum(self.counts[pairs], most))
-        xy = np.empty((keypoints.size, 2), self.keypoints[0].dtype)
+        xy = np.empty((keypoints.size, 2))
         for image, ends in group_indices(self.edges[pair].ravel()):
             xy[ends] = self.keypoints[image].take(keypoints.take(ends), 0)
         return pair, xy[::2], xy[1::2]

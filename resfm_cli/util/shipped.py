@@ -28,7 +28,7 @@ def source_hash(package: Path, *others: Path) -> str:
         for name in names
         if name.endswith(".py")
     )
-    for path in [*sorted(sources), *others]:
+    for path in [*sorted(sources), *map(str, others)]:
         with open(path, "rb", buffering=0) as file:  # noqa: PTH123
             digest.update(file.read())
     return digest.hexdigest()

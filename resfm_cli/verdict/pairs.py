@@ -23,6 +23,7 @@ _DOUBTFUL_SHARE, _FAILED_SHARE = 0.10, 0.40
 _MISPLACED_SHARE, _FEW_MISPLACED = 0.55, 0.04  # Of one photo's matched area; of the photos.
 _WIDE_SHARE, _TORN_PAIRS = 0.75, 3
 _SCALE_JUMP = np.log(1.15)
+_PAIRS_IN_A_BLOCK = 50
 
 
 def contradictions(
@@ -99,9 +100,8 @@ def unsupported_photos(model: Model, matches: Matches, errors_px: Floats) -> Fin
 def scale_jumps(model: Model, matches: Matches, tree: Ints) -> Finding | None:
     """Two pairs that share a photo must put its keypoints at one depth, which no single pair can show."""
     edges, tracks = matches.edges[tree], model.observations
-    if not len(tree):
-        return None
-    of_link = _depths(model, matches, tree)
+    blocks = (tree[first : first + _PAIRS_IN_A_BLOCK] for first in range(0, len(tree), _PAIRS_IN_A_BLOCK))
+    of_link = [end for block in blocks for end in _depths(model, matches, block)]
     for image, links in group_indices(edges.ravel()):
         depths = [(link, *of_link[link]) for link in links]
         for (link, keypoints, depth), (other_link, other_keypoints, other_depth) in pairwise(depths):

@@ -3,6 +3,7 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
+from threading import Event
 
 import numpy as np
 import pytest
@@ -104,7 +105,7 @@ def test_each_task_holds_one_part_and_a_killed_worker_costs_none(
     monkeypatch.setattr(Cluster, "submit", lambda *given: sent.append(given[-1]) or submit(*given))
 
     def killing(mapper, waiting):
-        for result in ClusterParts(dask.address, MAPPER.network, Clock(None))(mapper, waiting):
+        for result in ClusterParts(dask.address, MAPPER.network, Clock(None), Event())(mapper, waiting):
             dask.keep_workers(1)
             yield result
 
@@ -122,7 +123,7 @@ def test_parts_that_a_lost_scheduler_leaves_are_solved_here(
         dask.add_workers()
 
         def killing(mapper, waiting):
-            for result in ClusterParts(dask.address, MAPPER.network, clock)(mapper, waiting):
+            for result in ClusterParts(dask.address, MAPPER.network, clock, Event())(mapper, waiting):
                 dask.client.close()
                 dask.scheduler.kill()
                 yield result
@@ -134,7 +135,7 @@ def test_parts_that_a_lost_scheduler_leaves_are_solved_here(
 
 
 def test_an_absent_cluster_is_tried_once(matched, local_poses, closed_address, impatient, monkeypatch):
-    delegate = ClusterParts(closed_address, MAPPER.network, clock := Clock(None))
+    delegate = ClusterParts(closed_address, MAPPER.network, clock := Clock(None), Event())
     assert poses_in_parts(matched, delegate) == local_poses
     assert clock.notes[0].startswith(f"{NOTE}No Dask scheduler answers at {closed_address}")
     monkeypatch.delattr(Cluster, "_connect")
@@ -143,7 +144,7 @@ def test_an_absent_cluster_is_tried_once(matched, local_poses, closed_address, i
 
 def test_a_network_in_torch_stays_here(matched, closed_address):
     network = open_network(NetworkOptions(random_weights=True), 0, 1)
-    assert not list(ClusterParts(closed_address, network, clock := Clock(None))(MAPPER, [matched]))
+    assert not list(ClusterParts(closed_address, network, clock := Clock(None), Event())(MAPPER, [matched]))
     assert clock.notes[0].startswith(f"{NOTE}This network runs in torch")
 
 
@@ -157,7 +158,7 @@ def test_weights_that_overflow_on_a_worker_are_blamed_as_here(dask, matched):
     mapper = GlobalMapper(Options(network=options), network)
     dask.keep_workers(1)
     with pytest.raises(resfm_cli.ReconstructionError, match="overflowed with the weights wild"):
-        list(ClusterParts(dask.address, network, Clock(None))(mapper, [matched.among(np.arange(8))]))
+        list(ClusterParts(dask.address, network, Clock(None), Event())(mapper, [matched.among(np.arange(8))]))
 
 
 def test_a_scene_without_parts_never_connects(tracks_file, closed_address, tmp_path, monkeypatch):

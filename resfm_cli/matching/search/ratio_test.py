@@ -19,7 +19,7 @@ def distinct_matches(queries: Layout, stored: Layout, found: Nearest, ratio: flo
     (distance, passed), count = np.empty((2, len(norms)), np.int32), np.empty(1, np.int32)
     try:
         _test(len(norms), limit, norms, *found, claims, distance, passed, count)
-        query = passed[: count[0]]
+        query: Ints = passed[: count[0]]
     except KernelError:
         best, second, slot = (values[:-1] for values in found)
         distance = np.maximum(norms - 2 * best, 0)

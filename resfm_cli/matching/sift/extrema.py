@@ -111,8 +111,8 @@ def _fit_quadratics(write: Writer, pixels: Array, count: Value, *arrays: Array) 
     at, layer_size, stride, *steps, strength = arrays
     with write.loop(0, count) as peak:
         later = (peak + _PREFETCH_PEAKS).min(count - 1)
-        for s, y in product(range(-1, 3), range(-1, 2)):
-            pixels.prefetch(at[later] + layer_size[later] * s + stride[later] * y)
+        for layer, row in product(range(-1, 3), range(-1, 2)):
+            pixels.prefetch(at[later] + layer_size[later] * layer + stride[later] * row)
         here, up, down = pixels.after(at[peak]), layer_size[peak], stride[peak]
         rows = {(s, y): here.after(up * s + down * y) for s, y in product(range(-1, 3), range(-1, 2))}
 
