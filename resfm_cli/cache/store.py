@@ -64,6 +64,7 @@ class Cache:
 
     def __init__(self, folder: Path) -> None:
         self._large = folder / "large-v1"
+        self._is_new = not (self._large.exists() or (folder / "small-v1.sqlite").exists())
         self._small = SmallEntries(folder / "small-v1.sqlite")
         self._used: set[str] = set()
 
@@ -78,6 +79,7 @@ class Cache:
         return self._read(key) is not None
 
     def put(self, key: str, arrays: Arrays) -> None:
+        may_replace = key in self._used or not self._is_new
         self._used.add(key)
         packed = pack(arrays)
         checksum = _checksum(key, packed)
@@ -94,7 +96,7 @@ class Cache:
             except OSError:
                 path.unlink(missing_ok=True)
                 raise
-        if self._small.get(key):
+        if may_replace and self._small.get(key):
             self._small.put(key, b"")  # Or the earlier, smaller value would be found first.
 
     def drop_unused(self) -> None:
@@ -111,6 +113,8 @@ class Cache:
         self._small.close()
 
     def _read(self, key: str) -> memoryview | None:
+        if self._is_new and key not in self._used:  # A first run asks for every pair.
+            return None
         self._used.add(key)
         try:
             entry = memoryview(self._small.get(key) or self._path(key).read_bytes())

@@ -49,9 +49,12 @@ class Value:
     __mul__ = __rmul__ = _arithmetic("mul", "fmul")
     __sub__, __rsub__ = _arithmetic("sub", "fsub"), _arithmetic("sub", "fsub", swapped=True)
     __truediv__, __rtruediv__ = _arithmetic("sdiv", "fdiv"), _arithmetic("sdiv", "fdiv", swapped=True)
-    __and__ = _arithmetic("and_", "and_")
+    __and__, __or__ = _arithmetic("and_", "and_"), _arithmetic("or_", "or_")
     __rshift__ = _arithmetic("lshr", "lshr")
     __lt__, __gt__, __ge__ = _comparison("<"), _comparison(">"), _comparison(">=")
+
+    def equals(self, other: Any) -> "Value":
+        return _comparison("==")(self, other)
 
     def __neg__(self) -> "Value":
         return 0 - self

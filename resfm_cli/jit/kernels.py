@@ -76,6 +76,23 @@ class Writer:
         code.branch(test)
         code.position_at_end(after)
 
+    @contextmanager
+    def as_long_as(self, holds: Callable[[], Value]) -> Iterator[None]:
+        code = self._code
+        test, body, after = (code.append_basic_block() for _ in range(3))
+        code.branch(test)
+        code.position_at_end(test)
+        code.cbranch(holds().raw, body, after)
+        code.position_at_end(body)
+        yield
+        code.branch(test)
+        code.position_at_end(after)
+
+    @contextmanager
+    def only_if(self, holds: Value) -> Iterator[None]:
+        with self._code.if_then(holds.raw):
+            yield
+
 
 class Kernel:
     """Made of a function that takes `variant`, a Writer, and an Array or a Value for each argument.

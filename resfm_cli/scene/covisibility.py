@@ -1,29 +1,51 @@
 """The covisibility graph: which photos see the same tracks."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from resfm_cli.geometry.graphs import cut_vertices
+from resfm_cli.jit.kernel_values import Array, Value
+from resfm_cli.jit.kernels import Kernel, KernelError, Writer
 from resfm_cli.scene.known_poses import has_known_poses
 from resfm_cli.scene.photo import PhotoSet
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Ints
 
+_TABLE_ENTRIES_PER_ROW = 2  # Up to here, a table of all pairs is quicker than a sparse product.
+
 
 def shared_tracks(tracks: Tracks, size: int) -> tuple[Ints, Ints]:
     """The pairs of photos that share tracks, in order, and how many each shares."""
-    starts = np.append(0, np.cumsum(tracks.lengths)).astype(np.int32)
-    seen = scipy.sparse.csr_array(
-        (np.ones(len(tracks), np.int32), tracks.image.astype(np.int32), starts), (tracks.track_count, size)
-    )
+    starts, image = np.append(0, np.cumsum(tracks.lengths)).astype(np.int32), tracks.image.astype(np.int32)
+    if (
+        size**2 <= _TABLE_ENTRIES_PER_ROW * len(image)
+        and 0 <= image.min(initial=0) <= image.max(initial=0) < size
+    ):
+        with suppress(KernelError):
+            table = np.zeros((size, size), np.int32)
+            _count_pairs(tracks.track_count, size, starts, image, table)
+            table = np.triu(table + table.T, 1)
+            return np.argwhere(table), table[table > 0]
+    seen = scipy.sparse.csr_array((np.ones(len(image), np.int32), image, starts), (tracks.track_count, size))
     shared = seen.T.tocsr() @ seen
     shared.sort_indices()
     first = np.arange(size).repeat(np.diff(shared.indptr))
     upper = first < shared.indices
     return np.column_stack([first[upper], shared.indices[upper]]), shared.data[upper]
+
+
+@Kernel
+def _count_pairs(
+    write: Writer, tracks: Value, size: Value, starts: Array, image: Array, table: Array
+) -> None:
+    with write.loop(0, tracks) as track, write.loop(starts[track], starts[track + 1]) as first:
+        row = table.after(image[first].as_long() * size.as_long())
+        with write.loop(first + 1, starts[track + 1]) as second:
+            row[image[second]] += 1
 
 
 def photo_links(tracks: Tracks, photo_set: PhotoSet) -> tuple[Ints, Ints]:

@@ -1,5 +1,6 @@
 """Array aliases, and the grouping operations that flat arrays need instead of loops."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -69,8 +70,15 @@ def smallest_within(group: Ints, key: Floats, count: int) -> Bools:
     if not (count and len(group)):
         return np.zeros(len(group), bool)
     # One sort of whole numbers is several times faster than `rank_within`.
-    packed, sizes = group.astype(np.int64) << 32 | key.astype(np.float32).view(np.int32), np.bincount(group)
-    return packed <= np.sort(packed)[starts_of(sizes) + np.minimum(sizes, count) - 1][group]
+    packed, size = group.astype(np.int64) << 32 | key.astype(np.float32).view(np.int32), int(group.max()) + 1
+
+    def limits(some: Ints) -> Ints:
+        sizes, ordered = np.bincount(some >> 32, minlength=size), np.append(np.sort(some), 2**63 - 1)
+        return ordered[np.where(sizes >= count, starts_of(sizes) + count - 1, -1)][group]
+
+    # The limits of a sample are no lower than those of all, and leave few to sort.
+    step = math.isqrt(len(group) // (size * count))
+    return packed <= limits(packed[packed <= limits(packed[::step])] if step > 2 else packed)
 
 
 def median_by(group: Ints, values: Floats, size: int) -> Floats:

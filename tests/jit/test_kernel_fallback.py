@@ -19,6 +19,10 @@ from resfm_cli.matching.options import FeatureOptions, MatchOptions
 from resfm_cli.matching.search import vector_kernel
 from resfm_cli.matching.search.neighbours import choose_kernel
 from resfm_cli.matching.sift import enlargement, extrema, patches, pyramid
+from resfm_cli.scene import covisibility
+from resfm_cli.tracking import keypoint_sets
+from resfm_cli.tracking.chaining import chain_tracks, matches_of_tracks
+from resfm_cli.tracking.options import ChainOptions
 from tests.support.pictures import speckles
 from tests.support.runs import model_bytes
 from tests.support.stage_scenes import generated, rendered
@@ -58,12 +62,13 @@ def test_every_portable_kernel_compiles_for_arm(triple, monkeypatch):
     detect_features(speckles(), None, (320, 240), FeatureOptions())
     matched()
     adjust_bundle(generated().truth, BundleOptions(iterations=1))
+    chain_tracks(matches_of_tracks(generated().scene.tracks, 10, 3, 15), ChainOptions())
     portable = [
         call.args for call in written.call_args_list if call.args[0].__module__ != vector_kernel.__name__
     ]
     defined = [
         each
-        for module in (coherence, enlargement, extrema, patches, pyramid)
+        for module in (coherence, covisibility, enlargement, extrema, keypoint_sets, patches, pyramid)
         for each in vars(module).values()
     ]
     assert {each._write for each in defined if isinstance(each, kernels.Kernel)} < {

@@ -1,11 +1,14 @@
 from itertools import combinations
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from resfm_cli.geometry.graphs import connected_components
 from resfm_cli.geometry.poses import Poses
+from resfm_cli.jit.kernels import KernelError
 from resfm_cli.scene.matches import Matches, PairMatches
+from resfm_cli.tracking import keypoint_sets
 from resfm_cli.tracking.chaining import chain_tracks, matches_of_tracks
 from resfm_cli.tracking.completion import matches_that_fit
 from resfm_cli.tracking.options import ChainOptions
@@ -13,6 +16,12 @@ from resfm_cli.util.arrays import group_indices
 from tests.support.stage_scenes import generated, turns
 
 REFUSE, DROP = ChainOptions("refuse-link", 2), ChainOptions("drop-track", 2)
+
+
+@pytest.fixture(params=["kernel", "numpy"])
+def either_way(request, monkeypatch):
+    if request.param == "numpy":
+        monkeypatch.setattr(keypoint_sets, "_joined", Mock(side_effect=KernelError))
 
 
 def matches_from(links, photos=3, keypoints=9):
@@ -56,6 +65,7 @@ def test_by_the_papers_rule_a_conflict_costs_the_track():
 
 @pytest.mark.parametrize("options", [REFUSE, DROP], ids=["refuse", "drop"])
 @pytest.mark.parametrize(("photos", "wrong"), [(6, 0.1), (12, 0.05), (150, 0.002), (70, 0.3)])
+@pytest.mark.usefixtures("either_way")
 def test_chaining_equals_the_rule_applied_link_by_link(options, photos, wrong):
     rng, links = np.random.default_rng(photos), {}
     for pair in combinations(range(photos), 2):
@@ -71,6 +81,7 @@ def test_chaining_equals_the_rule_applied_link_by_link(options, photos, wrong):
     assert set(np.diff(tracks.track, prepend=-1)) <= {0, 1}
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_tangle_of_over_a_thousand_photos_has_no_photo_twice_in_a_track():
     links = {(image, image + 1): [(0, 0), (1, 1)] for image in range(1199)} | {(0, 1199): [(0, 1)]}
     tracks = chain_tracks(matches_from(links, 1200, 2), REFUSE)
@@ -79,6 +90,7 @@ def test_a_tangle_of_over_a_thousand_photos_has_no_photo_twice_in_a_track():
 
 @pytest.mark.parametrize("options", [REFUSE, DROP], ids=["refuse", "drop"])
 @pytest.mark.parametrize("keypoints", [0, 5])
+@pytest.mark.usefixtures("either_way")
 def test_no_matches_give_no_tracks(options, keypoints):
     assert chain_tracks(matches_from({}, 3, keypoints), options).xy.shape == (0, 2)
 
@@ -115,14 +127,15 @@ def test_a_pose_judges_its_photos_matches_only_when_it_is_placed():
     assert 0 not in judged.edges and np.array_equal(spared.edges, matches.edges)
 
 
-def test_the_size_of_the_blocks_does_not_change_the_tracks(monkeypatch):
+def test_numpy_in_small_blocks_gives_the_kernels_tracks_in_their_order(monkeypatch):
     rng = np.random.default_rng(0)
     links = {
         pair: np.column_stack([rng.permutation(60)[:9], rng.permutation(60)[:9]])
         for pair in combinations(range(6), 2)
     }
     whole = chain_tracks(matches_from(links, 6, 60), REFUSE)
-    monkeypatch.setattr("resfm_cli.tracking.chaining._BLOCK_LINKS", 20)
+    monkeypatch.setattr(keypoint_sets, "_joined", Mock(side_effect=KernelError))
+    monkeypatch.setattr(keypoint_sets, "_BLOCK_LINKS", 20)
     in_blocks = chain_tracks(matches_from(links, 6, 60), REFUSE)
     assert whole.lengths.max() > 3
     assert np.array_equal(whole.xy, in_blocks.xy) and np.array_equal(whole.track, in_blocks.track)
