@@ -1,4 +1,4 @@
-"""Solves the reduced camera system S x = b, where S is the Schur complement, with 7 unknowns a photo.
+"""Solves the reduced camera system S x = b, where S is the Schur complement, with 6 or 7 unknowns a photo.
 
 By Cholesky when it is small, and else by preconditioned conjugate gradients (PCG).
 """
@@ -14,17 +14,17 @@ _TOLERANCE = 1e-4
 
 
 def camera_solver(pairs: Ints, blocks: Floats, centres: Floats) -> Solver:
-    """`blocks` are the 7 × 7 ones of the upper triangle, and `centres` are the cameras' latest."""
-    photos = len(centres)
+    """`blocks` are those of the upper triangle, and `centres` are the cameras' latest."""
+    photos, width = len(centres), blocks.shape[1]
     if photos > _DENSE_UP_TO_PHOTOS:
-        unknowns = np.arange(7 * photos).reshape(photos, 7)
+        unknowns = np.arange(width * photos).reshape(photos, width)
         columns = Columns(unknowns, unknowns.size, centres, 0, 3, np.tile(np.eye(3), (photos, 1, 1)))
         system = IterativeSystem(pairs, blocks, columns, np.zeros(unknowns.size))
         return lambda rhs: system.solve(rhs[:, None], _TOLERANCE)[:, 0]
-    table = np.zeros((photos, 7, photos, 7))
+    table = np.zeros((photos, width, photos, width))
     table[pairs[:, 1], :, pairs[:, 0]] = blocks.swapaxes(1, 2)
     table[pairs[:, 0], :, pairs[:, 1]] = blocks
-    matrix = table.reshape(7 * photos, -1).T  # LAPACK's order.
+    matrix = table.reshape(width * photos, -1).T  # LAPACK's order.
     try:
         factor = scipy.linalg.cho_factor(matrix, lower=True, check_finite=False)
         return lambda rhs: scipy.linalg.cho_solve(factor, rhs, check_finite=False)

@@ -138,7 +138,8 @@ class Step:
         (stiffness,) = for_each_row(_squared_columns, [self._by_photo], [Summed((7,), self._image, photos)])
         # The small terms fix the gauge, and hold a photo that nothing sees.
         blocks[:photos, diagonal, diagonal] += prior_weight + 1e-10 * stiffness + 1e-10
-        self._solve_cameras = camera_solver(state.schur.pairs, blocks, state.centres)
+        self._width = width = 7 if problem.focal_free.any() else 6  # Saves a third of the factorisation.
+        self._solve_cameras = camera_solver(state.schur.pairs, blocks[:, :width, :width], state.centres)
         self.cameras, self.points = self._solve(-prior_weight * self._prior_residual, whitened, *sides)
         self._leverage = np.einsum("nij,nij->n", whitened, whitened) / 3
 
@@ -189,7 +190,8 @@ class Step:
     def _solve(self, camera_rhs: Floats, *eliminated: Floats) -> tuple[Floats, Floats]:
         """The reduced camera system, then back-substitution for the points."""
         whitened, reduced, inverse, projected = eliminated
-        cameras = self._solve_cameras((camera_rhs + reduced).ravel()).reshape(-1, 7)
+        cameras, side = np.zeros_like(reduced), (camera_rhs + reduced)[:, : self._width]
+        cameras[:, : self._width] = self._solve_cameras(side.ravel()).reshape(side.shape)
         inputs = self._by_photo, whitened, Picked(cameras, self._image)
         (pulls,) = for_each_row(formulas.pull_of_step, inputs, [Summed((3,), self._track, len(inverse))])
         return cameras, for_each_row(formulas.point_move, [inverse, projected - pulls], [(3,)])[0]
