@@ -15,6 +15,7 @@ from resfm_cli.photos.calibration import (
     upside_down,
     with_likeliest_size,
 )
+from resfm_cli.photos.finding import lies_within
 from resfm_cli.photos.folder import zero_gps_notes
 from resfm_cli.photos.grouping import DEFAULT_MODEL, checked_camera_model
 from resfm_cli.photos.headers import Header, inspect_file
@@ -158,7 +159,10 @@ def _with_camera_each(photo_set: PhotoSet, groups: Sequence[int], cameras: Seque
 
 def with_photo_tags(photo_set: PhotoSet, folder: Path, progress: Progress = SILENT) -> PhotoSet:
     """A database does not say which way up a photo is, and the world frame needs to know."""
-    tagged = [(photo, inspect_file(folder, photo.name)) for photo in photo_set.photos]
+    tagged = [
+        (photo, inspect_file(folder, photo.name) if lies_within(folder, photo.name) else None)
+        for photo in photo_set.photos
+    ]
     without_gps = [header for photo, header in tagged if isinstance(header, Header) and not photo.gps]
     for note in zero_gps_notes(without_gps):
         progress.note(note)

@@ -25,6 +25,12 @@ class Listing:
     notes: list[str] = field(default_factory=list)
 
 
+def lies_within(folder: Path, name: str) -> bool:
+    """A name from a database or a tracks file may lead anywhere. The user's own links are not followed."""
+    start = folder.absolute()
+    return Path(os.path.normpath(start / name)).is_relative_to(os.path.normpath(start))
+
+
 def is_junk(name: str) -> bool:
     return name.startswith(".") or name.lower() in _JUNK
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from resfm_cli.output.photo_paths import photo_path
 from resfm_cli.output.thumbnails import MOST_THUMBNAILS, Thumbnails, small_thumbnail
+from resfm_cli.photos.finding import lies_within
 from resfm_cli.photos.previews import Preview, read_preview
 from resfm_cli.scene.photo import Photo, PhotoSet, ToneCurve
 from resfm_cli.util.prefetch import Prefetcher
@@ -20,7 +21,7 @@ class Previews:
         return self._prefetcher.call(self._read, photo.name, photo.orientation, photo.tone)
 
     def _read(self, name: str, orientation: int, tone: ToneCurve | None) -> Preview | None:
-        if self._folder is None:
+        if self._folder is None or not lies_within(self._folder, name):
             return None
         preview = read_preview(self._folder / name, tone)
         # Among more photos, the page's choice depends on which get placed.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from resfm_cli.photos.deep.values import deep_values, depth_of
+from resfm_cli.photos.finding import lies_within
 from resfm_cli.photos.formats import UnreadablePhoto, open_photo, photo_format, read_file, reading
 from resfm_cli.photos.wording import counted
 from resfm_cli.scene.photo import PhotoSet, ToneCurve
@@ -38,7 +39,7 @@ def with_tone_curves(
     """Give the deep photos of each kind one curve. It moves in steps, so one more photo seldom changes it."""
     kinds: dict[str, list[str]] = defaultdict(list)
     for name in photo_set.names:
-        if depth := _depth(root / name):
+        if lies_within(root, name) and (depth := _depth(root / name)):
             kinds[depth].append(name)
     curves: dict[str, ToneCurve] = {}
     for depth, names in kinds.items():
