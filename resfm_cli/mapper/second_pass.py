@@ -22,7 +22,7 @@ from resfm_cli.scene.photo import Photo, PhotoSet
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.tracking.chaining import chain_tracks
 from resfm_cli.util.arrays import Bools, Floats, Ints
-from resfm_cli.verdict.agreement import agree, disagreement
+from resfm_cli.verdict.agreement import agree, differ_grossly, disagreement
 from resfm_cli.verdict.judgement import with_doubts_of, with_finding
 from resfm_cli.verdict.links import firm_parts
 from resfm_cli.verdict.uncertainty import uncertain_poses
@@ -35,6 +35,11 @@ _UNDISPUTED = 0.985  # Of the matches.
 _DISPUTED = Reason(
     "contradicted_pairs",
     "Some photos were placed only by generous matching, and some of those matches contradict the model.",
+    "Look for a fold in the report, and add photos in the gaps.",
+)
+_NOT_BORNE_OUT = Reason(
+    "solutions_disagree",
+    "Few points link some of these photos to the rest, and with more matches they do not stay in place.",
     "Look for a fold in the report, and add photos in the gaps.",
 )
 _MUCH_LARGER, _FAR_LARGER = 1.5, 2.0  # So many more photos are worth a doubt; or another shape.
@@ -181,6 +186,20 @@ def better_mapping(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: Glo
         finding = disagreement(best.model, [old.solutions[0].model])
         best = replace(best, judgement=with_finding(best.judgement, finding))
     return replace(new, solutions=[_less_sure(each) for each in (best, *others)])
+
+
+def despite(old: Mapping, refused: Mapping) -> Mapping:
+    """`old`, in doubt if few points link it and a good model of more matches moves or sheds its photos."""
+    if not (old.solutions and refused.solutions):
+        return old
+    (best, *others), rival = old.solutions, refused.solutions[0]
+    if not (best.judgement.fragile and best.judgement.verdict == rival.judgement.verdict == "good"):
+        return old
+    shed = len(np.setdiff1d(best.images, rival.images)) >= max(2, len(best.images) // 10)
+    if not (shed or differ_grossly(best.model, rival.model)):
+        return old
+    judgement = with_finding(best.judgement, Finding("doubtful", _NOT_BORNE_OUT))
+    return replace(old, solutions=[replace(best, judgement=judgement), *others])
 
 
 def _less_sure(solution: Solution) -> Solution:

@@ -10,6 +10,7 @@ from resfm_cli.frontend.sources import Source
 from resfm_cli.mapper.bare.corner_model import wants_corners, with_corner_model
 from resfm_cli.mapper.second_pass import (
     better_mapping,
+    despite,
     for_guided_matches,
     outranks,
     weak_parts,
@@ -60,7 +61,7 @@ def _second_pass(
         if not (brief and better and better.solutions[0].wants_matches(len(part))):
             break
     if best is first:
-        return source, first
+        return source, despite(first, mapping)
     before, after = (len(each.solutions[0].images) if each.solutions else 0 for each in (first, best))
     gain = f"placed {after - before} more" if after > before else "tied them in firmly"
     note = f"Some photos were weakly held; matching them again more generously {gain}."

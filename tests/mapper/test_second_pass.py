@@ -10,7 +10,7 @@ from resfm_cli.context.options import Options
 from resfm_cli.estimators.bundle.covariance import Uncertainty
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
 from resfm_cli.mapper.global_mapper import GlobalMapper
-from resfm_cli.mapper.second_pass import better_mapping, weak_parts, with_admitted
+from resfm_cli.mapper.second_pass import better_mapping, despite, weak_parts, with_admitted
 from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches, PairMatches
@@ -101,6 +101,25 @@ def test_photos_gained_by_disputed_matches_are_doubted():
 def test_a_good_model_is_not_given_up_for_another_or_a_doubtful_one():
     for new in (mapping(poses=perturbed(truth().poses, 5, 0)), mapping(range(10), "weak_link")):
         assert better_mapping(new, mapping(range(9)), scene(), MAPPER) is None
+
+
+@pytest.mark.parametrize(
+    ("fragile", "placed", "turn_deg", "codes", "verdict"),
+    [
+        (True, 10, 40, [], "doubtful"),
+        (True, 7, 0, [], "doubtful"),
+        (True, 9, 0, [], "good"),
+        (True, 7, 40, ["weak_link"], "good"),
+        (False, 7, 40, [], "good"),
+    ],
+)
+def test_a_thin_model_is_doubted_if_more_matches_move_or_shed_photos(
+    fragile, placed, turn_deg, codes, verdict
+):
+    (first,) = mapping().solutions
+    kept = replace(mapping(), solutions=[replace(first, judgement=replace(first.judgement, fragile=fragile))])
+    refused = mapping(range(placed), *codes, poses=perturbed(truth().poses, turn_deg, 0))
+    assert said(despite(kept, refused))[0] == verdict
 
 
 def test_a_doubtful_model_of_far_more_photos_wins_if_it_bears_the_good_one_out():
