@@ -1,14 +1,14 @@
-# A long stage of the paper's network, of about 75 minutes. It goes on from the shipped weights, which came of such stages.
+# A long stage of the paper's network, of about 85 minutes. It goes on from the shipped weights, which came of such stages.
 data: [../runs/training-data/paper/training]
 validation: [../runs/training-data/paper/validation]
 generated_scenes: 330
 start_weights: ../weights/paper.safetensors
 output: ../runs/training/paper-2.safetensors
 run_folder: ../runs/training/paper-2
-seed: 23
+seed: 24
 
 architecture: {kind: paper, width: 256, depth: 3, head_depth: 3}
-epochs: 160
+epochs: 150
 validate_every: 10
 patience: 100
 scenes_per_step: 16
