@@ -216,7 +216,7 @@ def train(config: StrPath, *, progress: Progress | None = None) -> TrainingResul
     from resfm_cli.network.options import TrainingOptions
 
     options = apply_settings(TrainingOptions(), read_settings(Path(config)), str(config))
-    from resfm_cli.pipeline.training import run_training
+    from resfm_cli.pipeline.training.run import run_training
 
     options = options.relative_to(Path(config).parent)
     curves = run_training(options, progress or SILENT)

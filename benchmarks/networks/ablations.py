@@ -36,7 +36,7 @@ from resfm_cli.network.modules.weights_file import Network, network_for, new_net
 from resfm_cli.network.options import Architecture, NetworkOptions, TrainingOptions
 from resfm_cli.network.problem import Estimate, Problem
 from resfm_cli.network.training.loop import train_network
-from resfm_cli.pipeline.training_data import example_of, load_examples
+from resfm_cli.pipeline.training.examples import example_of, load_examples
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.settings.settings_file import apply_settings, read_settings
 from resfm_cli.util.progress import SILENT

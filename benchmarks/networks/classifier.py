@@ -16,7 +16,7 @@ from resfm_cli.context.runtime import single_threaded_libraries
 from resfm_cli.network.modules.fine_tuning import estimate_scene
 from resfm_cli.network.modules.weights_file import network_for
 from resfm_cli.network.options import NetworkOptions
-from resfm_cli.pipeline.training_data import example_of
+from resfm_cli.pipeline.training.examples import example_of
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.util.arrays import Bools
 

@@ -34,7 +34,7 @@ from resfm_cli.network.modules.weights_file import new_network, write_weights
 from resfm_cli.pipeline import passes
 from resfm_cli.pipeline.cached_mapping import cached_mapping
 from resfm_cli.pipeline.reporting import run_verdict
-from resfm_cli.pipeline.training_data import example_of
+from resfm_cli.pipeline.training.examples import example_of
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model

@@ -70,9 +70,9 @@ def test_a_whole_estimate_equals_torchs(size, tmp_path):
         write_weights(new_network(Architecture("guided", *size), seed=3), options.weights)
     problem = hard_problem()
     found = LocalNetwork(options).estimate(problem, options, SILENT)
-    expected = estimate_scene(network_for(options, 0), problem, options)
+    # In single precision, torch's own rounding moves the rotations by 0.002 and the losses by 0.004.
+    expected = estimate_scene(network_for(options, 0).double(), problem, options)
     assert np.array_equal(found.kept, expected.kept)
-    # From the sixth pass on, torch's own losses differ by 0.004 between single and double precision.
     assert found.losses == pytest.approx(expected.losses, abs=8e-3)
     for name in ("outlier_score", "rotation", "translation", "focal_scale"):
         assert getattr(found, name) == pytest.approx(getattr(expected, name), abs=2e-3), name

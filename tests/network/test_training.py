@@ -14,7 +14,7 @@ from resfm_cli.network.options import Architecture, TrainingOptions
 from resfm_cli.network.training import loop
 from resfm_cli.network.training.loop import train_network
 from resfm_cli.network.training.samples import Example, batches, draw_sample
-from resfm_cli.pipeline.training import run_training
+from resfm_cli.pipeline.training.run import run_training
 from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.tracks import TrackedScene
 from resfm_cli.util.errors import InputError

@@ -6,7 +6,7 @@ import pytest
 
 from resfm_cli.cache.store import Cache
 from resfm_cli.network.options import TrainingOptions
-from resfm_cli.pipeline import training_data
+from resfm_cli.pipeline.training import examples
 from resfm_cli.util.progress import SILENT
 from resfm_cli.util.shipped import source_hash
 from tests.support.stage_scenes import generated
@@ -22,13 +22,13 @@ def test_an_edit_at_any_depth_changes_the_hash(name, tmp_path):
 
 
 def test_training_examples_are_prepared_again_by_other_code(monkeypatch, tmp_path):
-    prepared, example_of = [], training_data.example_of
-    monkeypatch.setattr(training_data, "generated_scene", lambda number, *_: generated(seed=number)[0])
-    monkeypatch.setattr(training_data, "example_of", lambda *given: prepared.append(1) or example_of(*given))
+    prepared, example_of = [], examples.example_of
+    monkeypatch.setattr(examples, "generated_scene", lambda number, *_: generated(seed=number)[0])
+    monkeypatch.setattr(examples, "example_of", lambda *given: prepared.append(1) or example_of(*given))
     counts = []
     with closing(Cache(tmp_path)) as cache:
         for version in ("old", "old", "new"):
-            monkeypatch.setattr(training_data, "code_version", lambda version=version: version)
-            training_data.load_examples(TrainingOptions(generated_scenes=2), cache, SILENT)
+            monkeypatch.setattr(examples, "code_version", lambda version=version: version)
+            examples.load_examples(TrainingOptions(generated_scenes=2), cache, SILENT)
             counts.append(len(prepared))
     assert counts == [2, 2, 4]

@@ -10,7 +10,7 @@ from resfm_cli.network.options import TrainingOptions
 from resfm_cli.network.training.curves import Epoch
 from resfm_cli.network.training.samples import Example
 from resfm_cli.pipeline.run_folder import RunFolder
-from resfm_cli.pipeline.training_data import load_examples
+from resfm_cli.pipeline.training.examples import load_examples
 from resfm_cli.settings.settings_file import settings_dict
 from resfm_cli.util.atomic import writing
 from resfm_cli.util.progress import Progress
@@ -22,7 +22,7 @@ _STOPPED = (
 
 
 def run_training(options: TrainingOptions, progress: Progress) -> list[Epoch]:
-    trainer = TorchProcess("resfm_cli.pipeline.training_worker", settings_dict(options), _STOPPED)
+    trainer = TorchProcess("resfm_cli.pipeline.training.worker", settings_dict(options), _STOPPED)
     with closing(trainer):
         trainer.reply()  # What is wrong with the device is said before the scenes are prepared.
         trainer.pass_on_notes(progress)

@@ -1,0 +1,1 @@
+"""The `train` command: its examples, and the process that learns from them."""
