@@ -15,6 +15,7 @@ from benchmarks.harness.process import Cost, measure
 from benchmarks.harness.scenes import BENCH, CALIBRATED, RUNS, UNCALIBRATED
 from benchmarks.harness.scoring import Score, geometric_mean, print_table, score
 from benchmarks.peers.colmap import MAPPERS, run_colmap
+from resfm_cli.util.errors import InputError
 
 _HEADER = ("scene", "tool", "photos", "error", "points", "seconds", "peak MB", "speed-up")
 
@@ -57,7 +58,7 @@ class Comparison:
         starting = cost.seconds - sum(report["seconds"].values())
         self.stages[name] = {"imports": starting} | report["seconds"]
         self.cores_busy[name] = cost.cpu_seconds / cost.seconds
-        scores = {mapper: score(theirs / mapper, scene) for mapper in MAPPERS if mapper in costs}
+        scores = {mapper: _peer_score(theirs / mapper, scene) for mapper in MAPPERS if mapper in costs}
         seconds = {mapper: self._peer_seconds(costs, mapper) for mapper in scores}
         rivals = _correct(scores) if self.mapper_only else scores
         if rivals:
@@ -92,6 +93,14 @@ class Comparison:
         if self.mapper_only:
             return costs[mapper]["seconds"]
         return costs["match"]["seconds"] + costs[mapper]["work_seconds"]
+
+
+def _peer_score(folder: Path, scene: Path) -> Score:
+    try:
+        return score(folder, scene)
+    except InputError as error:  # COLMAP can end on a negative focal length.
+        print(error, file=sys.stderr)
+        return Score()
 
 
 def _correct(scores: dict[str, Score]) -> list[str]:
