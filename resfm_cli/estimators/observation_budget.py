@@ -6,7 +6,7 @@ from resfm_cli.geometry.graphs import find, maximum_spanning_forest, walk
 from resfm_cli.scene.covisibility import shared_tracks
 from resfm_cli.scene.tracks import Tracks
 from resfm_cli.util.arrays import Bools, Floats, Ints, smallest_within
-from resfm_cli.util.parallel import on_spare_cores
+from resfm_cli.util.parallel import on_spare_cores, side_by_side
 
 _LONG_ENOUGH = 5  # Views; longer tracks are no better, and lie mostly in the background.
 _ROWS_IN_A_BLOCK = 30_000
@@ -21,8 +21,11 @@ def choose_observations(
     # One order of tracks for all photos, so that they mostly pick the same ones.
     of_track = rng.exponential(size=tracks.track_count) / np.clip(tracks.lengths - 1.8, 0.1, _LONG_ENOUGH)
     priority = of_track.astype(np.float32)[tracks.track]
-    needed = smallest_within(tracks.image, priority, per_photo * 2 // 3)
-    needed |= _bridges(tracks, photo_count, priority, max(per_photo // 6, 10))
+    needed, best = side_by_side(
+        lambda: _bridges(tracks, photo_count, priority, max(per_photo // 6, 10)),
+        lambda: smallest_within(tracks.image, priority, per_photo * 2 // 3),
+    )
+    needed |= best
     chosen = np.flatnonzero((np.bincount(tracks.track, needed) > 0)[tracks.track])
     order = rng.random(len(chosen)) + ~needed[chosen]
     needed[chosen[smallest_within(tracks.track[chosen], order, max_views)]] = True

@@ -43,8 +43,13 @@ def matches_of_tracks(tracks: Tracks, photo_count: int, pairs_per_photo: int, mi
     seen = [tracks.track[members] for members in rows]
     edges, shared = shared_tracks(tracks, photo_count)
     edges, shared = edges[shared >= min_matches], shared[shared >= min_matches]
-    pairs = []
-    for first, second in edges[choose_pairs(edges, shared, photo_count, pairs_per_photo)].tolist():
-        _, here, there = np.intersect1d(seen[first], seen[second], assume_unique=True, return_indices=True)
-        pairs.append(PairMatches(first, second, np.column_stack([here, there]).astype(np.int32)))
+    edges = edges[choose_pairs(edges, shared, photo_count, pairs_per_photo)]
+    pairs, keypoint_of_track = [], np.full(tracks.track_count, -1, np.int32)
+    for first, members in group_indices(edges[:, 0]):
+        keypoint_of_track[seen[first]] = np.arange(len(seen[first]))
+        for second in edges[members, 1].tolist():
+            here = keypoint_of_track.take(seen[second])
+            there = np.flatnonzero(here >= 0).astype(np.int32)
+            pairs.append(PairMatches(first, second, np.column_stack([here.take(there), there])))
+        keypoint_of_track[seen[first]] = -1
     return Matches([tracks.xy[members] for members in rows], pairs)

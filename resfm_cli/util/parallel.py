@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 Task = TypeVar("Task")
@@ -44,7 +44,11 @@ def spare_cores(count: int) -> Iterator[None]:
 
 
 def on_spare_cores(function: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
-    """The results of short tasks, in order. The caller works too, so it never waits for a helper to start."""
+    """The results of short tasks, in order.
+
+    The caller works too, and never waits for a helper to start. So a task may call this in turn, and gets the
+    helpers that have run out of work.
+    """
     waiting = deque(enumerate(tasks))
     if len(waiting) < 2 or (spare := _spare.get()) is None:
         return [function(task) for _, task in waiting]
@@ -58,14 +62,17 @@ def on_spare_cores(function: Callable[[Task], Result], tasks: Iterable[Task]) ->
                 return
             results[number] = function(task)
 
-    helpers = [spare[0].submit(work) for _ in range(min(spare[1], len(waiting) - 1))]
-    token = _spare.set(None)
+    helpers = [spare[0].submit(copy_context().run, work) for _ in range(min(spare[1], len(waiting) - 1))]
     try:
         work()
     finally:
-        _spare.reset(token)
         waiting.clear()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
     return results
+
+
+def side_by_side(*calls: Callable[[], Any]) -> list[Any]:
+    """Give the longest first: the caller makes that one, and the helpers join it when they are done."""
+    return on_spare_cores(lambda call: call(), calls)

@@ -1,8 +1,7 @@
 """The verdict on a model: every check, and the worst that they find."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from resfm_cli.geometry.graphs import maximum_spanning_forest
 from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding, Reason, Verdict
-from resfm_cli.util.parallel import on_spare_cores
+from resfm_cli.util.parallel import side_by_side
 from resfm_cli.verdict import conflicts, flat_scenes, links, look_alikes, pairs, residuals, tags, uncertainty
 from resfm_cli.verdict.pair_errors import pair_coverage, pair_errors_px
 from resfm_cli.verdict.support_score import three_view_support
@@ -43,14 +42,13 @@ def judge(model: Model, matches: Matches) -> Judgement:
             "failed", [Reason("no_structure", "The photos fix no 3D points.", links.MORE_PHOTOS)]
         )
     thin, pattern_px = links.is_thinly_linked(model), residuals.structure(model)
-    slow: list[Callable[[], Any]] = [
+    spread, conflict, errors_px, coverage, support = side_by_side(
         lambda: uncertainty.uncertainty_of(model, thin, pattern_px[1]),
         lambda: conflicts.conflicting_structure(model),
         lambda: pair_errors_px(model, matches),
         lambda: pair_coverage(model, matches),
         lambda: three_view_support(model),
-    ]
-    spread, conflict, errors_px, coverage, support = on_spare_cores(lambda check: check(), slow)
+    )
     contradicted = errors_px > _CONTRADICTED_PX
     tree = maximum_spanning_forest(matches.edges, coverage, len(model.photo_set))
     outvoted = pairs.outvoted_photos(matches, contradicted, coverage)

@@ -3,6 +3,7 @@
 A folded model can keep nearly all of its own observations at under a pixel.
 """
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +14,7 @@ from resfm_cli.scene.matches import Matches
 from resfm_cli.scene.model import Model
 from resfm_cli.scene.reasons import Finding, Reason
 from resfm_cli.util.arrays import Bools, Floats, Ints, group_indices, length, spaced_indices
+from resfm_cli.util.parallel import on_spare_cores
 from resfm_cli.verdict.links import MORE_PHOTOS, WEAK_LINK_POINTS, crossing_points
 from resfm_cli.verdict.pair_errors import SAMPLE, own_errors_px
 
@@ -101,7 +103,7 @@ def scale_jumps(model: Model, matches: Matches, tree: Ints) -> Finding | None:
     """Two pairs that share a photo must put its keypoints at one depth, which no single pair can show."""
     edges, tracks = matches.edges[tree], model.observations
     blocks = (tree[first : first + _PAIRS_IN_A_BLOCK] for first in range(0, len(tree), _PAIRS_IN_A_BLOCK))
-    of_link = [end for block in blocks for end in _depths(model, matches, block)]
+    of_link = [end for ends in on_spare_cores(partial(_depths, model, matches), blocks) for end in ends]
     for image, links in group_indices(edges.ravel()):
         depths = [(link, *of_link[link]) for link in links]
         for (link, keypoints, depth), (other_link, other_keypoints, other_depth) in pairwise(depths):

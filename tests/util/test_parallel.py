@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from resfm_cli.util.parallel import on_spare_cores, spare_cores
+from resfm_cli.util.parallel import on_spare_cores, side_by_side, spare_cores
 
 
 def test_helpers_work_beside_the_caller_and_results_keep_their_order():
@@ -16,12 +16,21 @@ def test_helpers_work_beside_the_caller_and_results_keep_their_order():
         assert on_spare_cores(task, range(9)) == list(range(9))
 
 
-def test_a_task_that_asks_for_cores_runs_its_own_tasks_itself():
-    def task(_):
-        return set(on_spare_cores(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}
+@pytest.mark.parametrize("place", [0, 1])
+def test_a_long_task_gets_the_helpers_that_have_run_out_of_work(place):
+    meeting = threading.Barrier(3, timeout=20)
+    calls = [list, list]
+    calls.insert(place, lambda: on_spare_cores(lambda _: meeting.wait(), range(3)))
+    with spare_cores(3):
+        assert sorted(side_by_side(*calls)[place]) == [0, 1, 2]
 
-    with spare_cores(2):
-        assert all(on_spare_cores(task, range(6)))
+
+def test_tasks_within_tasks_end_however_few_the_helpers():
+    def leaves(depth):
+        return sum(on_spare_cores(leaves, [depth - 1] * 3)) if depth else 1
+
+    with spare_cores(1):
+        assert leaves(5) == 3**5
 
 
 @pytest.mark.parametrize("helpers", [0, 3])

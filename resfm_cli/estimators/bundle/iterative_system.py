@@ -16,7 +16,7 @@ import scipy
 from resfm_cli.geometry.poses import cross_matrix
 from resfm_cli.jit.rows import Numbers, Picked, Summed, for_each_row
 from resfm_cli.util.arrays import Floats, Ints, rank_within, sum_by
-from resfm_cli.util.parallel import on_spare_cores
+from resfm_cli.util.parallel import on_spare_cores, side_by_side
 
 Solver = Callable[[Floats], Floats]
 
@@ -54,7 +54,7 @@ class IterativeSystem:
         self._scale = 1 / np.sqrt(total + self._diagonal - diagonal)
         cluster = self._clusters()
         self._motions = self._coarse_space(cluster)
-        self._local, self._coarse = self._within_groups(cluster), self._between_clusters()
+        self._coarse, self._local = side_by_side(self._between_clusters, lambda: self._within_groups(cluster))
 
     def solve(self, sides: Floats, tolerance: float = 1e-6) -> Floats:
         """For each column of `sides`, to this relative residual."""

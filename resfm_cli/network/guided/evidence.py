@@ -9,6 +9,7 @@ from resfm_cli.network.guided.channels import EVIDENCE_CHANNELS, FIXED_CHANNELS
 from resfm_cli.network.guided.ray_system import State
 from resfm_cli.network.problem import PARTNERS, Problem, summarise_pairs
 from resfm_cli.util.arrays import Floats, dot, length, sum_by, unit
+from resfm_cli.util.parallel import on_spare_cores
 
 _CONSENSUS_PX = 4.0
 _CONSENSUS_FROM_STEP = 5  # Before it the cameras are too rough to be worth the time.
@@ -39,30 +40,23 @@ class Evidence:
         self._fixed = np.column_stack([*channels.values()]).astype(np.float32)
 
     def at(self, state: State) -> Floats:
-        image, track = state.problem.image, state.problem.track
-        table = np.zeros((len(image), EVIDENCE_CHANNELS), np.float32)
-        table[:, :FIXED_CHANNELS] = self._fixed
-        mean_ray = unit(sum_by(track, state.direction, len(state.points)))[track]
-        parallax = np.log1p(length(state.direction - mean_ray) / state.pixel) / 2 - 1
-        channels = {"log_parallax": parallax, "earliness": np.full(len(image), 1 / (1 + state.steps))}
+        kinds = [_of_rays]
         if state.steps:  # Before the first step there is no fit, and its channels stay zero.
-            channels |= self._of_fit(state)
+            kinds += [self._of_errors, self._of_pairs]
         if state.steps >= _CONSENSUS_FROM_STEP:
-            channels |= _of_consensus(state)
-        varying = np.column_stack([*channels.values()])
-        table[:, FIXED_CHANNELS : FIXED_CHANNELS + varying.shape[1]] = varying
+            kinds.append(_of_consensus)
+        slowest_first = on_spare_cores(lambda kind: kind(state), kinds[::-1])
+        varying = np.array([each for found in slowest_first[::-1] for each in found.values()], np.float32)
+        table = np.zeros((len(self._fixed), EVIDENCE_CHANNELS), np.float32)
+        table[:, :FIXED_CHANNELS] = self._fixed
+        table[:, FIXED_CHANNELS : FIXED_CHANNELS + len(varying)] = varying.T
         return table
 
-    def _of_fit(self, state: State) -> dict[str, Floats]:
-        image, (first, second) = state.problem.image, self._partners
-        log_error = np.log1p(state.errors_px)
+    def _of_errors(self, state: State) -> dict[str, Floats]:
+        image, log_error = state.problem.image, np.log1p(state.errors_px)
         # The mean of this is ruled by the observations that fit, however many do not.
         closeness = np.bincount(image, 1 / (1 + state.errors_px), len(self._per_photo)) / self._per_photo
         typical = -np.log(np.maximum(closeness, 1e-6))[image]
-        baseline = unit(state.centres.take(self._edges[:, 1], 0) - state.centres.take(self._edges[:, 0], 0))
-        rays = Picked(state.direction, first), Picked(state.direction, second)
-        epipolar = picked_ray_errors(*rays, Picked(baseline, self._edge))
-        pairs = summarise_pairs(first, second, epipolar / state.pixel[first], len(image))
         return {
             "log_error": log_error / 2,
             "soft_inlier": np.exp(-((state.errors_px / 4) ** 2)),
@@ -73,8 +67,23 @@ class Evidence:
             "leverage": state.leverage * 2,
             "log_distance": np.log(state.distance) / 2,
             "behind_or_far_off": dot(state.to_point, state.direction) < 0.5,  # More than 60° from the ray.
-            **_pair_channels("fit", pairs),
         }
+
+    def _of_pairs(self, state: State) -> dict[str, Floats]:
+        first, second = self._partners
+        baseline = unit(state.centres.take(self._edges[:, 1], 0) - state.centres.take(self._edges[:, 0], 0))
+        rays = Picked(state.direction, first), Picked(state.direction, second)
+        errors_px = picked_ray_errors(*rays, Picked(baseline, self._edge)) / state.pixel[first]
+        return _pair_channels("fit", summarise_pairs(first, second, errors_px, len(self._fixed)))
+
+
+def _of_rays(state: State) -> dict[str, Floats]:
+    track = state.problem.track
+    mean_ray = unit(sum_by(track, state.direction, len(state.points)))[track]
+    return {
+        "log_parallax": np.log1p(length(state.direction - mean_ray) / state.pixel) / 2 - 1,
+        "earliness": np.full(len(track), 1 / (1 + state.steps)),
+    }
 
 
 def _of_consensus(state: State) -> dict[str, Floats]:
