@@ -7,6 +7,7 @@ from resfm_cli.context.runtime import Run
 from resfm_cli.frontend.corner_pass import follow_corners
 from resfm_cli.frontend.second_pass import match_generously
 from resfm_cli.frontend.sources import Source
+from resfm_cli.mapper.admission import with_admitted
 from resfm_cli.mapper.bare.corner_model import wants_corners, with_corner_model
 from resfm_cli.mapper.second_pass import (
     better_mapping,
@@ -14,7 +15,6 @@ from resfm_cli.mapper.second_pass import (
     for_guided_matches,
     outranks,
     weak_parts,
-    with_admitted,
 )
 from resfm_cli.mapper.solution import Mapping
 from resfm_cli.pipeline.cached_mapping import cached_mapping, mapper_of

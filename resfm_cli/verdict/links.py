@@ -1,5 +1,7 @@
 """Checks that the parts of a model hang together, and that its rays meet at an angle."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from resfm_cli.estimators.triangulation import ray_spread_deg
@@ -32,7 +34,14 @@ def is_thinly_linked(model: Model) -> bool:
     return bool(np.count_nonzero(firm_parts(model)) >= max(2, len(model.photo_set) // 10))
 
 
-def weak_link(model: Model) -> Finding | None:
+class Cut(NamedTuple):
+    smaller: Bools  # The photos on one side.
+    link: Ints  # The two photos that share most across it.
+    points_across: int
+
+
+def weak_cut(model: Model) -> Cut | None:
+    """Where few points tie a tenth of the photos or more to the rest."""
     tracks, size = model.observations, len(model.photo_set)
     edges, shared = photo_links(tracks, model.photo_set)
     tree = maximum_spanning_forest(edges, shared, size)
@@ -40,12 +49,19 @@ def weak_link(model: Model) -> Finding | None:
         smaller = connected_components(edges[tree[tree != cut]], size) > 0
         crossing = crossing_points(tracks, smaller)
         if smaller.sum() >= max(3, size // 10) and crossing < WEAK_LINK_POINTS:
-            first, second = (model.photo_set.names[image] for image in edges[cut])
-            message = (
-                f"Only {crossing} points tie {smaller.sum()} photos to the rest, near {first} and {second}."
-            )
-            return Finding("doubtful", Reason("weak_link", message, MORE_PHOTOS))
+            return Cut(smaller, edges[cut], crossing)
     return None
+
+
+def weak_link(model: Model) -> Finding | None:
+    if (cut := weak_cut(model)) is None:
+        return None
+    first, second = (model.photo_set.names[image] for image in cut.link)
+    message = (
+        f"Only {cut.points_across} points tie {cut.smaller.sum()} photos to the rest, "
+        f"near {first} and {second}."
+    )
+    return Finding("doubtful", Reason("weak_link", message, MORE_PHOTOS))
 
 
 def weak_hinge(model: Model) -> Finding | None:

@@ -9,8 +9,9 @@ import pytest
 from resfm_cli.context.options import Options
 from resfm_cli.estimators.bundle.covariance import Uncertainty
 from resfm_cli.geometry.poses import Poses, from_rotation_vector
+from resfm_cli.mapper.admission import with_admitted
 from resfm_cli.mapper.global_mapper import GlobalMapper
-from resfm_cli.mapper.second_pass import better_mapping, despite, weak_parts, with_admitted
+from resfm_cli.mapper.second_pass import better_mapping, despite, weak_parts
 from resfm_cli.mapper.solution import Mapping, Solution
 from resfm_cli.scene.matched_photos import MatchedPhotos
 from resfm_cli.scene.matches import Matches, PairMatches
@@ -160,3 +161,24 @@ def test_an_unplaced_photo_gets_no_pair_that_turns_it_otherwise_than_its_stronge
     after = with_admitted(scene(lambda pair: pair.second != 9), generous, set(), mapping(range(9)), MAPPER)
     partners = {pair.first for pair in after.matches.pairs if pair.second == 9}
     assert 0 not in partners and {7, 8} <= partners
+
+
+@pytest.mark.parametrize(
+    ("points_across", "bridges", "admitted"),
+    [(10, [(4, 6), (5, 6)], True), (10, [(5, 6)], False), (10_000, [(4, 6), (5, 6)], False)],
+)
+def test_two_pairs_that_agree_overrule_a_model_only_across_a_weak_link(points_across, bridges, admitted):
+    """The last four photos have swung by 25°."""
+    rotation = truth().poses.rotation.copy()
+    rotation[6:] = rotation[6:] @ from_rotation_vector(np.radians([0, 25.0, 0]))
+    first = mapping(poses=Poses.from_centres(rotation, truth().poses.centres))
+    (solution,), seen = first.solutions, truth().observations
+    kept = (seen.track < points_across) | ((seen.image >= 6) == (seen.track % 2 == 0))
+    swung = replace(solution, model=replace(solution.model, observations=seen.take(kept)))
+
+    def within_a_side(pair):
+        return (pair.first >= 6) == (pair.second >= 6)
+
+    generous = scene(lambda pair: within_a_side(pair) or pair[:2] in bridges).matches
+    after = with_admitted(scene(within_a_side), generous, set(), replace(first, solutions=[swung]), MAPPER)
+    assert [pair[:2] for pair in after.matches.pairs if not within_a_side(pair)] == bridges * admitted
