@@ -54,6 +54,7 @@ _LENSES: dict[str, float] = {
     "zoom-folders": 1.5,
 }
 _MIN_PHOTOS, _MAX_PHOTOS = 8, 20
+_REFERENCE_SEEDS = 4
 _LONG_SIDES_PX = (480, 560, 640, 720)
 
 
@@ -79,17 +80,21 @@ def photographed_capture(easy: bool, rng: Generator) -> Capture:
 @cache
 def reference_of(scene: str) -> Model:
     out = RUNS / "references" / scene
-    if not (out / "report.json").exists():
-        command = [sys.executable, "-m", "resfm_cli", "reconstruct", TRAIN / scene / "images", out]
-        measure(command, out.with_suffix(".log"))
-    report, model = json.loads((out / "report.json").read_text()), read_model(out)
-    if (
-        report["verdict"] != "good"
-        or len(model.photo_set) < report["photo_count"]
-        or len(model.photo_set.cameras) > 1
-    ):
+    command = [sys.executable, "-m", "resfm_cli", "reconstruct", TRAIN / scene / "images", out]
+    for seed in range(_REFERENCE_SEEDS):  # A photo that hangs on a few points is placed at some seeds only.
+        if not _is_reference(out):
+            measure([*command, "--seed", seed], out.with_suffix(".log"))
+    if not _is_reference(out):
         raise SystemExit(f"{out} is no reference: that takes a good model of all photos, with one camera.")
-    return model
+    return read_model(out)
+
+
+def _is_reference(out: Path) -> bool:
+    if not (out / "report.json").exists():
+        return False
+    report = json.loads((out / "report.json").read_text())
+    whole = report["verdict"] == "good" and report["registered"] == report["photo_count"]
+    return whole and len(read_model(out).photo_set.cameras) == 1
 
 
 def _chosen_photos(photo_set: PhotoSet, easy: bool, rng: Generator) -> tuple[str, Ints]:
