@@ -25,6 +25,7 @@ from resfm_cli.frontend.stored_photos import (
 from resfm_cli.frontend.tasks import Workers
 from resfm_cli.matching.pair_choice import resolve_choice
 from resfm_cli.photos.deep.tone import with_tone_curves
+from resfm_cli.photos.finding import lies_within
 from resfm_cli.photos.folder import MIN_PHOTOS, PhotoFolder, scan_folder
 from resfm_cli.photos.panoramas import UNSTITCHED_VIDEO_SUFFIXES, unstitched
 from resfm_cli.photos.video.frames import extract_frames, is_video
@@ -147,7 +148,9 @@ def load_source(request: Request, out: Path, run: Run, meanwhile: Chore = preloa
             f"{request.path} holds {counted(len(photo_set), 'photo')}. "
             f"At least {MIN_PHOTOS} that overlap are needed."
         )
-    if not (folder and any((folder / name).is_file() for name in photo_set.names)):
+    if not (
+        folder and any(lies_within(folder, name) and (folder / name).is_file() for name in photo_set.names)
+    ):
         if request.images:
             raise InputError(
                 f"{folder} holds none of the photos of {request.path}, such as {photo_set.names[0]}. "

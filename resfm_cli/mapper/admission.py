@@ -5,7 +5,7 @@ from itertools import combinations, compress
 
 import numpy as np
 
-from resfm_cli.estimators.relative_pose import fit_relative_pose
+from resfm_cli.estimators.relative_pose import RelativePose, fit_relative_pose
 from resfm_cli.geometry.poses import angle_deg, transposed
 from resfm_cli.mapper.global_mapper import GlobalMapper
 from resfm_cli.mapper.solution import Mapping, Solution
@@ -45,7 +45,7 @@ def with_admitted(
         both, alone = model.photo_set.subset(np.array([first, second])), PairMatches(0, 1, pair.keypoints)
         pose = fit_relative_pose(both, Matches(keypoints, []), alone, _MAX_ERROR_PX, start)
         turn_deg = angle_deg(pose.rotation @ start.T)
-        return bool(np.mean(pose.errors_px < _MAX_ERROR_PX) >= _MIN_FITTING and turn_deg < _MAX_TURN_DEG)
+        return _fits_most(pose) and bool(turn_deg < _MAX_TURN_DEG)
 
     def admitted(pair: PairMatches) -> bool:
         """A link of a few matches may have bent the model to itself, and more of them would correct it."""
@@ -70,7 +70,7 @@ def _lone_bridges(
     """The pairs between two models that no second pair bears out on how one model is turned in the other."""
     lone = set()
     for one, other in combinations(map(_views_of, solutions), 2):
-        bridges, turns = _bridges(generous, tentative, one, other)
+        bridges, turns, _ = _bridges(generous, tentative, one, other)
         lone |= {pair[:2] for pair, alike in zip(bridges, _alike(turns), strict=True) if alike.sum() < 2}
     return lone
 
@@ -84,7 +84,7 @@ def _outvoted_links(
     outvoted, placed = set(), _views_of(solutions[0])
     for image in np.setdiff1d(generous.edges, np.concatenate([each.images for each in solutions])).tolist():
         alone = {image: (photo_set.camera_of(image), np.eye(3))}
-        links, turns = _bridges(generous, tentative, placed, alone)
+        links, turns, _ = _bridges(generous, tentative, placed, alone)
         outvoted |= {pair[:2] for pair in links} - _strongest_alike(links, turns)
     return outvoted
 
@@ -97,8 +97,8 @@ def _across_weak_cut(
         return set()
     views = _views_of(solution)
     beyond = {image: views.pop(image) for image in solution.images[cut.smaller].tolist()}
-    links, turns = _bridges(generous, tentative, views, beyond)
-    agreeing = _strongest_alike(links, turns)
+    links, turns, sound = _bridges(generous, tentative, views, beyond)
+    agreeing = _strongest_alike([*compress(links, sound)], turns[sound])
     return agreeing if len(agreeing) >= 2 else set()
 
 
@@ -121,9 +121,9 @@ def _views_of(solution: Solution) -> _Views:
 
 def _bridges(
     generous: Matches, tentative: set[tuple[int, int]], one: _Views, other: _Views
-) -> tuple[list[PairMatches], Floats]:
-    """The pairs between two sets of photos, and how each would turn one set in the other."""
-    bridges, turns = [], []
+) -> tuple[list[PairMatches], Floats, Bools]:
+    """The pairs between two sets of photos, how each would turn one in the other, and if it fits that."""
+    bridges, turns, sound = [], [], []
     for pair in generous.pairs:
         side = int(pair.second in one)
         here, there = (pair.second, pair.first) if side else (pair.first, pair.second)
@@ -132,9 +132,15 @@ def _bridges(
             both = PhotoSet((Photo("here", 0), Photo("there", 1)), (camera, other_camera))
             matches = Matches([generous.keypoints[here], generous.keypoints[there]], [])
             alone = PairMatches(0, 1, pair.keypoints[:, [side, 1 - side]])
-            turns.append(second.T @ fit_relative_pose(both, matches, alone, _MAX_ERROR_PX).rotation @ first)
+            pose = fit_relative_pose(both, matches, alone, _MAX_ERROR_PX)
+            turns.append(second.T @ pose.rotation @ first)
+            sound.append(_fits_most(pose))
             bridges.append(pair)
-    return bridges, np.array(turns).reshape(-1, 3, 3)
+    return bridges, np.array(turns).reshape(-1, 3, 3), np.array(sound, bool)
+
+
+def _fits_most(pose: RelativePose) -> bool:
+    return bool(np.mean(pose.errors_px < _MAX_ERROR_PX) >= _MIN_FITTING)
 
 
 def _alike(turns: Floats) -> Bools:

@@ -20,15 +20,16 @@ from resfm_cli.verdict.uncertainty import uncertain_poses
 
 _GUIDED_GROWTH = 3
 _UNDISPUTED = 0.985  # Of the matches.
+_REMEDY = "Look for a fold in the report, and add photos in the gaps."
 _DISPUTED = Reason(
     "contradicted_pairs",
     "Some photos were placed only by generous matching, and some of those matches contradict the model.",
-    "Look for a fold in the report, and add photos in the gaps.",
+    _REMEDY,
 )
 _NOT_BORNE_OUT = Reason(
     "solutions_disagree",
     "Few points link some of these photos to the rest, and with more matches they do not stay in place.",
-    "Look for a fold in the report, and add photos in the gaps.",
+    _REMEDY,
 )
 _MUCH_LARGER, _FAR_LARGER = 1.5, 2.0  # So many more photos are worth a doubt; or another shape.
 _AS_GOOD = 0.95  # A ratio of support.
@@ -66,7 +67,8 @@ def better_mapping(new: Mapping, old: Mapping, scene: MatchedPhotos, mapper: Glo
     grew = not old.solutions or len(best.images) > len(old.solutions[0].images)
     if grew and best.judgement.verdict == "good" and best.judgement.explained_share < _UNDISPUTED:
         best = replace(best, judgement=with_finding(best.judgement, Finding("doubtful", _DISPUTED)))
-    if not grew and any(reason.code == "weak_link" for reason in old.solutions[0].judgement.reasons):
+    weak = old.solutions and any(reason.code == "weak_link" for reason in old.solutions[0].judgement.reasons)
+    if weak and (not grew or differ_grossly(best.model, old.solutions[0].model)):
         # Across a weak link, guided matches can spread from the wrong one of two windows.
         finding = disagreement(best.model, [old.solutions[0].model])
         best = replace(best, judgement=with_finding(best.judgement, finding))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any, TypeVar
 
 Task = TypeVar("Task")
@@ -49,18 +50,19 @@ def on_spare_cores(function: Callable[[Task], Result], tasks: Iterable[Task]) ->
     The caller works too, and never waits for a helper to start. So a task may call this in turn, and gets the
     helpers that have run out of work.
     """
-    waiting = deque(enumerate(tasks))
+    waiting = deque(enumerate(partial(function, task) for task in tasks))
     if len(waiting) < 2 or (spare := _spare.get()) is None:
-        return [function(task) for _, task in waiting]
-    results: list[Any] = [None] * len(waiting)
+        return [call() for _, call in waiting]
+    results: dict[int, Result] = {}
 
+    # A cancelled request stays queued while the helpers are busy, so this holds only what ends up empty.
     def work() -> None:
         while True:
             try:
-                number, task = waiting.popleft()
+                number, call = waiting.popleft()
             except IndexError:
                 return
-            results[number] = function(task)
+            results[number] = call()
 
     helpers = [spare[0].submit(copy_context().run, work) for _ in range(min(spare[1], len(waiting) - 1))]
     try:
@@ -70,7 +72,7 @@ def on_spare_cores(function: Callable[[Task], Result], tasks: Iterable[Task]) ->
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
-    return results
+    return [results.pop(number) for number in range(len(results))]
 
 
 def side_by_side(*calls: Callable[[], Any]) -> list[Any]:

@@ -145,9 +145,12 @@ def test_guided_matches_lift_a_doubt_only_by_a_margin(share, verdict):
     )
 
 
-@pytest.mark.parametrize(("moved", "reasons"), [(0, []), (1, ["solutions_disagree"])])
-def test_a_weak_link_is_mended_only_if_the_photos_stay_where_they_were(moved, reasons):
-    weak = mapping(range(10), "weak_link", poses=perturbed(truth().poses, 0, moved))
+@pytest.mark.parametrize(
+    ("photos", "moved", "reasons"),
+    [(10, 0, []), (10, 1, ["solutions_disagree"]), (9, 0, []), (9, 3, ["solutions_disagree"])],
+)
+def test_a_weak_link_is_mended_only_if_the_photos_stay_where_they_were(photos, moved, reasons):
+    weak = mapping(range(photos), "weak_link", poses=perturbed(truth().poses, 0, moved))
     assert said(better_mapping(mapping(), weak, scene(), MAPPER))[1] == reasons
 
 
@@ -164,10 +167,17 @@ def test_an_unplaced_photo_gets_no_pair_that_turns_it_otherwise_than_its_stronge
 
 
 @pytest.mark.parametrize(
-    ("points_across", "bridges", "admitted"),
-    [(10, [(4, 6), (5, 6)], True), (10, [(5, 6)], False), (10_000, [(4, 6), (5, 6)], False)],
+    ("points_across", "bridges", "half_false", "admitted"),
+    [
+        (10, [(4, 6), (5, 6)], False, True),
+        (10, [(4, 6), (5, 6)], True, False),
+        (10, [(5, 6)], False, False),
+        (10_000, [(4, 6), (5, 6)], False, False),
+    ],
 )
-def test_two_pairs_that_agree_overrule_a_model_only_across_a_weak_link(points_across, bridges, admitted):
+def test_two_pairs_that_agree_overrule_a_model_only_across_a_weak_link(
+    points_across, bridges, half_false, admitted
+):
     """The last four photos have swung by 25°."""
     rotation = truth().poses.rotation.copy()
     rotation[6:] = rotation[6:] @ from_rotation_vector(np.radians([0, 25.0, 0]))
@@ -180,5 +190,8 @@ def test_two_pairs_that_agree_overrule_a_model_only_across_a_weak_link(points_ac
         return (pair.first >= 6) == (pair.second >= 6)
 
     generous = scene(lambda pair: within_a_side(pair) or pair[:2] in bridges).matches
+    for pair in generous.pairs:
+        if half_false and not within_a_side(pair):
+            pair.keypoints[::2, 1] = np.roll(pair.keypoints[::2, 1], 1)
     after = with_admitted(scene(within_a_side), generous, set(), replace(first, solutions=[swung]), MAPPER)
     assert [pair[:2] for pair in after.matches.pairs if not within_a_side(pair)] == bridges * admitted

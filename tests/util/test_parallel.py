@@ -1,5 +1,7 @@
 import threading
+import weakref
 
+import numpy as np
 import pytest
 
 from resfm_cli.util.parallel import on_spare_cores, side_by_side, spare_cores
@@ -31,6 +33,22 @@ def test_tasks_within_tasks_end_however_few_the_helpers():
 
     with spare_cores(1):
         assert leaves(5) == 3**5
+
+
+def test_what_a_call_used_is_freed_while_the_helpers_are_still_busy():
+    meeting = threading.Barrier(2, timeout=20)
+
+    def task(_):
+        meeting.wait()
+        table = np.ones(4)
+        arrays = [weakref.ref(each) for each in (table, *on_spare_cores(table.repeat, [1, 2]))]
+        del table
+        freed = [each() is None for each in arrays]
+        meeting.wait()
+        return freed
+
+    with spare_cores(1):
+        assert on_spare_cores(task, range(2)) == [[True] * 3] * 2
 
 
 @pytest.mark.parametrize("helpers", [0, 3])

@@ -47,7 +47,7 @@ function lossChart(losses) {
   };
   const positive = losses.filter((loss) => loss > 0);
   const spansDecades = positive.reduce((a, b) => Math.max(a, b), 0) > 30 * positive.reduce((a, b) => Math.min(a, b), Infinity);
-  return chart("losses", "Fine-tuning", `The network's loss on this scene over ${count(losses.length - 1)} epochs.`, trace,
+  return chart("losses", "Fine-tuning", `The network's loss on this scene at each epoch.`, trace,
     { title: { text: "epoch" }, ...(losses.length < 10 && { dtick: 1 }) }, spansDecades ? { type: "log", dtick: 1 } : { rangemode: "tozero" });
 }
 
