@@ -50,7 +50,7 @@ def fit_relative_poses(
     """Solves r₂ᵀ·[t]×·R·r₁ = 0 for bearings r: Nistér's five-point method (2004) in LO-RANSAC.
 
     With rotations as `starts`, those are refined instead, which is several times faster. `thorough` takes
-    three times the trials that the inliers call for, which matters when the lens is wrong.
+    six times the trials that the inliers call for, which matters when the lens is wrong.
     """
     edges, counts = matches.edges, matches.counts
     pair = np.arange(len(edges)).repeat(counts)
@@ -116,7 +116,7 @@ def _pose_from_planes(
 ) -> tuple[Floats, Floats]:
     arguments = [rays[:, :2] / rays[:, 2:] for rays in (first, second)]
     ransac = {"max_epipolar_error": max_error, "min_iterations": 15, "max_iterations": 300, "seed": seed}
-    ransac["dyn_num_trials_mult"] = 3.0 if thorough else 1.0
+    ransac["dyn_num_trials_mult"], ransac["success_prob"] = (3.0, 0.9999) if thorough else (1.0, 0.99)
     refinement = {"loss_scale": max_error / 2, "max_iterations": 10}
     pose, _ = poselib.estimate_relative_pose(*arguments, _UNIT_CAMERA, _UNIT_CAMERA, ransac, refinement)
     return pose.R, pose.t
