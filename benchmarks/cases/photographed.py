@@ -81,20 +81,23 @@ def photographed_capture(easy: bool, rng: Generator) -> Capture:
 def reference_of(scene: str) -> Model:
     out = RUNS / "references" / scene
     command = [sys.executable, "-m", "resfm_cli", "reconstruct", TRAIN / scene / "images", out]
+    if model := _stored_reference(out):
+        return model
     for seed in range(_REFERENCE_SEEDS):  # A photo that hangs on a few points is placed at some seeds only.
-        if not _is_reference(out):
-            measure([*command, "--seed", seed], out.with_suffix(".log"))
-    if not _is_reference(out):
-        raise SystemExit(f"{out} is no reference: that takes a good model of all photos, with one camera.")
-    return read_model(out)
+        measure([*command, "--seed", seed], out.with_suffix(".log"))
+        if model := _stored_reference(out):
+            return model
+    raise SystemExit(f"{out} is no reference: that takes a good model of all photos, with one camera.")
 
 
-def _is_reference(out: Path) -> bool:
+def _stored_reference(out: Path) -> Model | None:
     if not (out / "report.json").exists():
-        return False
+        return None
     report = json.loads((out / "report.json").read_text())
-    whole = report["verdict"] == "good" and report["registered"] == report["photo_count"]
-    return whole and len(read_model(out).photo_set.cameras) == 1
+    if report["verdict"] != "good" or report["registered"] != report["photo_count"]:
+        return None
+    model = read_model(out)
+    return model if len(model.photo_set.cameras) == 1 else None
 
 
 def _chosen_photos(photo_set: PhotoSet, easy: bool, rng: Generator) -> tuple[str, Ints]:

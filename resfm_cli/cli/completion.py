@@ -72,10 +72,8 @@ def answer(program: click.Command, request: str) -> int:
 def _typed(shell: str) -> tuple[list[str], str]:
     """The finished words after the program's name, and the word at the cursor."""
     if shell == "bash":
-        words, place = (
-            split_arg_string(os.environ.get("COMP_WORDS", "")),
-            int(os.environ.get("COMP_CWORD", "0")),
-        )
+        words = split_arg_string(os.environ.get("COMP_WORDS", ""))
+        place = int(os.environ.get("COMP_CWORD", "0"))
         return words[1:place], "".join(words[place : place + 1])
     line = os.environ.get("_TYPER_COMPLETE_ARGS", "")
     if shell in ("zsh", "fish"):
